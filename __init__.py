@@ -1,0 +1,1 @@
+"""Closed-loop epidemic control: open-loop plans against feedback, on a noisy epidemic."""
