@@ -1,0 +1,7 @@
+"""Case counts, read from files as agencies and spreadsheets save them."""
+
+from .options import Kind
+from .reader import read_cases
+from .series import CaseSeries
+
+__all__ = ["CaseSeries", "Kind", "read_cases"]

@@ -1,0 +1,129 @@
+"""The rows of a table that hold data, apart from totals, footnotes and repeated headers."""
+
+import re
+from collections.abc import Sequence
+from itertools import pairwise
+
+from ...plant.errors import InputError
+from .cells import Row, fold, plural, quote, text
+from .numbers import is_missing, is_number
+from .table import Table
+from .timeline import Clock
+
+TOTAL = re.compile(
+    r"(grand |sub ?)?(total[ei]?|totals|totaal|sum|summe|gesamt|insgesamt|overall)( cases)?"
+    r"|all( \w+)?|alle|both"
+)
+_SUMMARY = re.compile(rf"{TOTAL.pattern}|mean|average|median|max(imum)?|min(imum)?")
+
+
+def timed_rows(table: Table, clock: Clock, notes: list[str]) -> list[Row]:
+    """The rows that have a time. A row with numbers and a garbled time is an error."""
+    rows = _with_merged_dates(table, clock, notes)
+    told = [clock.tells(row) for row in rows]
+    if not any(told):
+        raise InputError(f"{quote(clock.name)} holds no dates or day numbers.")
+    end = max(at for at, tells in enumerate(told) if tells)
+    header = table.header.cells if table.header else None
+    skipped = []
+    for at, row in enumerate(rows):
+        if told[at]:
+            continue
+        when = text(clock.cell(row))
+        if any(is_number(row[i]) for i in row.filled() if i not in clock.columns):
+            aside = row.cells == header or _is_summary(row) or text(row[0]).startswith("#")
+            undated = bool(when) and is_missing(when)
+            is_footnote = at > end and not re.match(r"\d+[-/.]\w", when)
+            if not (aside or undated or is_footnote):
+                raise InputError(
+                    f"line {row.line}: {quote(when)} in {quote(clock.name)} is not a "
+                    f"{'whole number' if clock.unit else 'date'}. Correct it, or remove the row."
+                )
+        skipped.append(row)
+    _note_skipped(skipped, notes)
+    return require_shape(table, [row for row, tells in zip(rows, told, strict=True) if tells])
+
+
+def untimed_rows(table: Table, notes: list[str]) -> list[Row]:
+    """The rows of a table in which each row is the day after the one above."""
+    numeric = [i for i in range(len(table.names)) if table.is_numeric(i)]
+    header = table.header.cells if table.header else None
+    rows: list[Row] = []
+    skipped: list[Row] = []
+    for row in table.rows:
+        aside = row.cells == header or _is_summary(row) or re.match("#[ #]", text(row[0]))
+        (skipped if aside else rows).append(row)
+    while rows and not any(is_number(rows[-1][i]) for i in numeric):
+        skipped.append(rows.pop())
+    _note_skipped(sorted(skipped, key=lambda row: row.line), notes)
+
+    # A spreadsheet saves a lone column's empty cell as an empty line.
+    aside_lines = {row.line for row in skipped}
+    steps = [below.line - above.line for above, below in pairwise(rows)]
+    if len(table.names) == 1 and steps and min(steps) == 1:
+        by_line = {row.line: row for row in rows}
+        lines = [n for n in range(rows[0].line, rows[-1].line + 1) if n not in aside_lines]
+        if len(lines) > len(rows):
+            notes.append(f"Read {plural(len(lines) - len(rows), 'empty line')} as missing days.")
+        rows = [by_line.get(line, Row(line, ())) for line in lines]
+    return require_shape(table, rows)
+
+
+def region_rows(table: Table, notes: list[str]) -> list[Row]:
+    """The rows of a table whose columns are dates."""
+    header = table.header.cells if table.header else None
+    rows: list[Row] = []
+    skipped: list[Row] = []
+    for row in table.rows:
+        has_counts = row.cells != header and any(is_number(row[i]) for i in table.dates_across)
+        (rows if has_counts else skipped).append(row)
+    _note_skipped(skipped, notes)
+    return require_shape(table, rows)
+
+
+def require_shape(table: Table, rows: list[Row]) -> list[Row]:
+    """Refuse a row that is longer than the header: a stray delimiter has shifted its cells."""
+    if table.header is None or table.grid.delimiter is None:
+        return rows
+    width = len(table.header.cells)
+    for row in rows:
+        if any(text(cell) and not text(cell).startswith("#") for cell in row.cells[width:]):
+            raise InputError(
+                f"line {row.line} has {len(row.cells)} cells, but the header has {width}. Put "
+                f"quotation marks around any value that holds {table.grid.delimiter!r}."
+            )
+    return rows
+
+
+def _is_summary(row: Row) -> bool:
+    return any(_SUMMARY.fullmatch(fold(cell)) for cell in row.cells[:3])
+
+
+def _with_merged_dates(table: Table, clock: Clock, notes: list[str]) -> Sequence[Row]:
+    """Rows with each date copied down, where it stands once over a block of regions."""
+    rows, column = table.rows, clock.columns[0]
+    dates = [row[column] for row in rows if text(row[column])]
+    if 3 * len(dates) > 2 * len(rows) or len(set(dates)) < len(dates) or not clock.tells(rows[0]):
+        return rows
+    notes.append(f"Empty cells in {quote(clock.name)} take the date above them.")
+    return fill_down(rows, column)
+
+
+def fill_down(rows: Sequence[Row], column: int) -> list[Row]:
+    """Rows in which an empty cell of a column repeats the one above, as merged cells mean."""
+    filled = [rows[0]]
+    for row in rows[1:]:
+        cells = [row[i] for i in range(max(len(row.cells), column + 1))]
+        if not text(cells[column]):
+            cells[column] = filled[-1][column]
+        filled.append(Row(row.line, cells))
+    return filled
+
+
+def _note_skipped(rows: Sequence[Row], notes: list[str]) -> None:
+    if rows:
+        shown = [f"line {row.line} ({quote(' '.join(map(text, row.cells)))})" for row in rows[:3]]
+        rest = ", ..." if len(rows) > 3 else ""
+        notes.append(
+            f"Left out {plural(len(rows), 'row')} of other text: {', '.join(shown)}{rest}."
+        )

@@ -1,0 +1,92 @@
+"""What a column counts: new cases, a running total, or those who are ill at the time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...plant.errors import InputError
+from .cells import mentions, quote
+from .options import Kind
+
+_CUMULATIVE = r"n?cum|n?cumul\w*|kum|kumul\w*|ac+umula\w*|running total|to date|so far"
+_NEW = (
+    r"new(?! (york|jersey|mexico|hampshire|zealand|south|brunswick|caledonia|delhi|guinea))"
+    r"|daily|weekly|per (day|week)|inciden\w+|onsets?|neue?|neuinfekt\w+|nuov[io]|nuev[oa]s"
+    r"|nov[oa]s|nouveaux|nieuwe|variazione|change|increase"
+)
+# The Italian civil protection's "totale positivi" are those who are positive at present.
+_PREVALENCE = (
+    r"prevalen\w+|active|aktive?|activos|actifs|current|currently|attualmente|in bed|in hospital"
+    r"|occupied|occupancy|ricoverati|ospedalizzati|terapia intensiva|totale positivi$"
+)
+_TOTAL = r"(total[e]?|gesamt) \w+|\w+ (total[ei]?|totales|gesamt|insgesamt)"
+
+
+def infer_kind(
+    title: str, values: Sequence[float], peers: Sequence[float], notes: list[str]
+) -> Kind:
+    """The kind that the name and the shape of a series settle. New cases count as daily."""
+    counts = np.array([value for value in values if not np.isnan(value)])
+    name = quote(title) if title else "the series"
+    grows = _could_be_cumulative(counts)
+    kind: Kind
+    if mentions(title, _CUMULATIVE):
+        if not grows and (np.diff(counts) < 0).sum() > max(1, len(counts) / 5):
+            raise InputError(
+                f"{name} is named as a running total, but it often falls. Give --kind cumulative, "
+                "--kind daily or --kind prevalence."
+            )
+        kind, reason = "cumulative", "its name says so"
+    elif mentions(title, _NEW):
+        kind, reason = "daily", "its name says so"
+    elif mentions(title, _PREVALENCE):
+        kind, reason = "prevalence", "its name says so"
+    elif grows and mentions(title, _TOTAL):
+        kind, reason = "cumulative", "it is named as a total and keeps rising"
+    elif _surely_cumulative(counts):
+        kind, reason = "cumulative", "it keeps rising for longer than new cases would"
+    elif _surely_cumulative(np.array(peers)):
+        kind, reason = "cumulative", "the sum over the file's regions keeps rising"
+    elif not counts.any():
+        kind, reason = "daily", "every count is zero"
+    elif not grows:
+        kind, reason = "daily", "it falls too much for a running total"
+    else:
+        raise InputError(
+            f"{name} hardly ever falls, so it could be a running total or a growing number of new "
+            "cases. Give --kind cumulative or --kind daily (or weekly, or prevalence)."
+        )
+    what = "new cases" if kind == "daily" else kind
+    other = (
+        "--kind prevalence if it counts those ill at the time" if "falls" in reason else "--kind"
+    )
+    notes.append(f"Read {name} as {what}, since {reason} (see {other}).")
+    return kind
+
+
+def _could_be_cumulative(counts: NDArray[np.float64]) -> bool:
+    """Whether a series ends near its top, with falls rare or small enough to be corrections."""
+    steps = np.diff(counts)
+    falls, changes = steps < 0, np.count_nonzero(steps)
+    if counts.min() < 0 or counts[-1] < 0.75 * counts.max():
+        return False
+    small = bool((-steps[falls] <= 0.1 * counts[:-1][falls]).all())
+    return bool(falls.sum() <= (max(1, changes / 4) if small else 0.15 * changes))
+
+
+def _surely_cumulative(counts: NDArray[np.float64]) -> bool:
+    """Whether a series rises in a way that counts of new cases do not."""
+    if len(counts) < 20 or np.isnan(counts).any() or not _could_be_cumulative(counts):
+        return False
+    steps = np.diff(counts)
+    falls = steps < 0
+    if falls.mean() > 0.05 or falls[-2:].all() or steps.max() <= 0:
+        return False
+    # Noisy new cases would fall often in two months. A model's smooth curve would not, but
+    # its steps rise and fall once, so they vary by at most twice their top.
+    is_rough = np.abs(np.diff(steps)).sum() > 3 * steps.max()
+    # New cases do not level off for a week within Poisson noise and never fall.
+    week = steps[-7:]
+    levelled = (week >= 0).all() and (week < min(np.sqrt(counts[-1]), steps.max() / 4)).all()
+    return bool((len(counts) >= 60 and is_rough) or levelled)

@@ -1,0 +1,131 @@
+"""The rows of the wanted region, split into the parts that add up to it."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from ...plant.errors import InputError
+from .body import TOTAL
+from .cells import Row, choices, fold, listing, matches, mentions, quote, text
+from .options import Options
+from .table import Table
+
+CODE_WORDS = r"id|ids|uid|code\d?|codice|codigo|fips|iso\d?|nuts\d?|ags|zip|\w+id(?<!covid)"
+_PLACE_WORDS = (
+    r"\w*region\w*|countr\w+|provinc\w+|state|county|canton|kanton|district|city|area|location"
+    r"|\w*land|\w*kreis|admin\d?|department|departement|municipality|prefecture|territory"
+)
+_STRATUM_WORDS = r"age|agegroup|alter\w*|sex|gender|geschlecht"
+
+
+def select_rows(
+    table: Table, rows: Sequence[Row], labels: Sequence[int], region: str | None, options: Options
+) -> tuple[Sequence[Row], str | None]:
+    """The rows that --where and --region keep, and the region as the file spells it."""
+    for condition in options.where:
+        name, _, wanted = (piece.strip() for piece in condition.partition("="))
+        column = table.find(name, "--where", labels)
+        values = _distinct(rows, column)
+        kept = {values[i] for i in matches(wanted, values)}
+        if not kept:
+            raise InputError(f"no row has {condition!r}. {choices(wanted, values)}")
+        rows = [row for row in rows if text(row[column]) in kept]
+    if region is None:
+        return rows, None
+
+    found: dict[int, list[Row]] = {}
+    for column in labels:
+        values = _distinct(rows, column)
+        if kept := {values[i] for i in matches(region, values)}:
+            found[column] = [row for row in rows if text(row[column]) in kept]
+    if not found:
+        known = [v for i in _likeliest_first(table, rows, labels)[:2] for v in _distinct(rows, i)]
+        offered = choices(region, [value for value in known if value])
+        raise InputError(f"the region {region!r} is not in the file. {offered}")
+    # A province named after its country lies within it, and the wider of the two is meant.
+    column = max(found, key=lambda i: len(found[i]))
+    lines = {row.line for row in found[column]}
+    if any(row.line not in lines for others in found.values() for row in others):
+        either = " or ".join(f"--where {quote(f'{table.names[i]}={region}')}" for i in found)
+        raise InputError(f"{region!r} stands in several columns. Give {either}.")
+    return found[column], text(found[column][0][column])
+
+
+def split_parts(
+    table: Table,
+    rows: Sequence[Row],
+    times: Sequence[float],
+    labels: Sequence[int],
+    region: str | None,
+    options: Options,
+    notes: list[str],
+) -> dict[str, list[Row]]:
+    """Rows by part, where labels tell apart the rows that share a time."""
+    keys = _separating(table, rows, times, labels)
+    if not keys:
+        return {"": list(rows)}
+    if options.combine != "sum":
+        _require_summable(table, rows, keys, region)
+    for column in keys:
+        if totals := [row for row in rows if TOTAL.fullmatch(fold(row[column]))]:
+            rows = totals
+            notes.append(
+                f"Kept the rows where {quote(table.names[column])} is {quote(totals[0][column])}, "
+                "since they hold the others (see --where)."
+            )
+    parts = defaultdict(list)
+    for row in rows:
+        parts[" / ".join(filter(None, (text(row[i]) for i in keys)))].append(row)
+    return parts
+
+
+def _distinct(rows: Sequence[Row], column: int) -> list[str]:
+    return list(dict.fromkeys(map(text, dict.fromkeys(row[column] for row in rows))))
+
+
+def _likeliest_first(table: Table, rows: Sequence[Row], labels: Sequence[int]) -> list[int]:
+    """Label columns, with those first that name a place in every row."""
+
+    def rank(column: int) -> tuple[bool, bool, bool, int]:
+        name, values = table.names[column], _distinct(rows, column)
+        return not mentions(name, _PLACE_WORDS), "" in values, table.is_numeric(column), len(values)
+
+    return sorted(labels, key=rank)
+
+
+def _separating(
+    table: Table, rows: Sequence[Row], times: Sequence[float], labels: Sequence[int]
+) -> list[int]:
+    """The label columns that each tell apart a good share of the rows with one time."""
+    keys: list[tuple[object, ...]] = [(time,) for time in times]
+    distinct = len(set(keys))
+    if distinct == len(rows):
+        return []
+    found = []
+    for column in _likeliest_first(table, rows, labels):
+        finer = [(*key, fold(row[column])) for key, row in zip(keys, rows, strict=True)]
+        # A remark on one repeated row does not make two series; a place's name does.
+        is_place = mentions(table.names[column], _PLACE_WORDS)
+        if (count := len(set(finer))) > distinct * (1 if is_place else 1.1):
+            found.append(column)
+            keys, distinct = finer, count
+        if distinct == len(rows):
+            break
+    return found
+
+
+def _require_summable(
+    table: Table, rows: Sequence[Row], keys: Sequence[int], region: str | None
+) -> None:
+    """Only places and strata within a chosen region add up; cases and deaths do not."""
+    for column in keys:
+        name, values = table.names[column], _distinct(rows, column)
+        if region is None:
+            raise InputError(
+                f"the file holds {len(values):,} series, told apart by {quote(name)}: "
+                f"{listing(values)}. Choose one with --region, or add them with --combine sum."
+            )
+        if not mentions(name, f"{_PLACE_WORDS}|{_STRATUM_WORDS}"):
+            raise InputError(
+                f"{quote(region)} has a series for each {quote(name)}: {listing(values)}. Choose "
+                f"one with --where {quote(f'{name}={values[0]}')}, or add them with --combine sum."
+            )

@@ -1,0 +1,193 @@
+"""From a table to the reports of one column and region, whichever way the dates run."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ...plant.errors import InputError
+from .body import fill_down, region_rows, timed_rows, untimed_rows
+from .cells import Cell, Row, fold, listing, matches, mentions, quote, sample, text
+from .dates import compact_date
+from .numbers import is_number, read_counts
+from .options import Options
+from .regions import CODE_WORDS, select_rows, split_parts
+from .table import Table
+from .timeline import Clock, Timeline, find_clock, read_timeline
+
+_NOT_COUNTS = re.compile(
+    r"lat|latitude|lon|long|lng|longitude|pop|population|einwohner|year|month|day|week|weekday"
+    r"|jahr|monat|woche|kw|index|row|no|nr"
+)
+
+
+class Report(NamedTuple):
+    """One count as the file gives it."""
+
+    moment: float
+    value: float  # NaN where the file has a row but no count
+    line: int
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The reports that the user means, by the parts that add up to them."""
+
+    parts: dict[str, list[Report]]
+    timeline: Timeline
+    column: str | None
+    region: str | None
+    title: str  # the words that describe the counts, from which their kind may follow
+    peers: Sequence[float] = ()  # the sum over all regions, which shows the kind more surely
+
+
+def select(table: Table, options: Options, notes: list[str]) -> Selection:
+    """The reports that the options pick from a table."""
+    return (_across if table.dates_across else _down)(table, options, notes)
+
+
+def _down(table: Table, options: Options, notes: list[str]) -> Selection:
+    clock = find_clock(table, options, notes)
+    rows = timed_rows(table, clock, notes) if clock else untimed_rows(table, notes)
+    if not rows:
+        raise InputError("no column holds counts.")
+    table = Table(table.grid, table.header, rows, table.skipped)
+    free = [i for i in range(len(table.names)) if not (clock and i in clock.columns)]
+    counts = [i for i in free if _may_count(table, i)]
+
+    # Where regions are columns, --region is as good a way to pick one as --column.
+    wanted, region = options.column, options.region
+    if region is not None and wanted is None and matches(region, [table.names[i] for i in counts]):
+        wanted, region = region, None
+    column = _count_column(table, counts or [i for i in free if table.is_numeric(i)], wanted)
+    if clock and column in clock.columns:
+        raise InputError(f"{quote(table.names[column])} holds the dates, not counts.")
+    labels = [i for i in free if i != column and i not in counts and not _is_measure(table, i)]
+
+    if clock:
+        timeline = read_timeline([(r.line, clock.cell(r)) for r in rows], clock, options, notes)
+        moments = dict(zip((row.line for row in rows), timeline.moments, strict=True))
+        rows = _with_merged_labels(table, rows, labels, moments, notes)
+    kept, spelled = select_rows(table, rows, labels, region, options)
+    if not clock:
+        timeline, moments = _positions(table, kept, labels, options, notes)
+    times = [moments[row.line] // 1 for row in kept]
+    parts = split_parts(table, kept, times, labels, spelled, options, notes)
+
+    cells = [(row.line, row[column]) for part in parts.values() for row in part]
+    others = (row[i] for row in sample(rows, 3000) for i in free)
+    values = iter(read_counts(cells, others, table.grid.delimiter, options, notes))
+    reports = {
+        name: [Report(moments[row.line], next(values), row.line) for row in part]
+        for name, part in parts.items()
+    }
+    name = table.names[column] if table.is_named(column) else None
+    picked = name if region != options.region else spelled
+    return Selection(reports, timeline, name, picked, name or "")
+
+
+def _is_measure(table: Table, column: int) -> bool:
+    """Whether a column holds numbers that are not codes, and so names no region."""
+    return table.is_numeric(column) and not mentions(table.names[column], CODE_WORDS)
+
+
+def _may_count(table: Table, column: int) -> bool:
+    if not _is_measure(table, column) or _NOT_COUNTS.fullmatch(fold(table.names[column])):
+        return False
+    if column or table.is_named(column) or len(table.names) == 1:
+        return True
+    first = [text(row[column]) for row in table.rows[:3]]
+    return first not in (["0", "1", "2"], ["1", "2", "3"])  # row numbers from pandas or R
+
+
+def _count_column(table: Table, counts: Sequence[int], wanted: str | None) -> int:
+    if wanted is not None:
+        return table.find(wanted, "--column", counts)
+    if not counts:
+        raise InputError(
+            f"none of the columns {listing(table.names)} holds counts. A list with a row for each "
+            "case has to be counted by day first."
+        )
+    if len(counts) > 1:
+        names = listing(table.names[i] for i in counts)
+        raise InputError(f"several columns hold numbers: {names}. Choose one with --column.")
+    return counts[0]
+
+
+def _with_merged_labels(
+    table: Table,
+    rows: list[Row],
+    labels: Sequence[int],
+    moments: dict[int, float],
+    notes: list[str],
+) -> list[Row]:
+    """Rows with each region copied down, where it stands once over its block of dates."""
+    if len(set(moments.values())) == len(rows):
+        return rows
+    for column in labels:
+        named = [row[column] for row in rows if row[column] != "" and text(row[column])]
+        if text(rows[0][column]) and 1 < len(named) == len(set(named)) <= len(rows) / 2:
+            filled = fill_down(rows, column)
+            if len({(row[column], moments[row.line]) for row in filled}) == len(rows):
+                notes.append(f"Empty cells in {quote(table.names[column])} take the name above.")
+                return filled
+    return rows
+
+
+def _positions(
+    table: Table, rows: Sequence[Row], labels: Sequence[int], options: Options, notes: list[str]
+) -> tuple[Timeline, dict[int, float]]:
+    """Days for rows that have no time: one after another, from day 0."""
+    for column in labels:
+        name, values = table.names[column], {text(row[column]) for row in rows} - {""}
+        if len(values) > 1 and not mentions(name, "notes?|comments?|remarks?|day|weekday"):
+            raise InputError(
+                f"there are no dates, and {quote(name)} differs between rows: "
+                f"{listing(sorted(values), 10)}. Choose one with --region, or add dates."
+            )
+    weekly = options.kind == "weekly"
+    step = "week" if weekly else "day"
+    notes.append(f"The file has no dates: each row is the next {step}, from day 0.")
+    moments = {row.line: float(at * (7 if weekly else 1)) for at, row in enumerate(rows)}
+    return Timeline(list(moments.values()), dated=False, by_week=weekly), moments
+
+
+def _across(table: Table, options: Options, notes: list[str]) -> Selection:
+    header, dates = table.header or Row(0, ()), table.dates_across
+    cells = [(header.line, compact_date(header[i]) or header[i]) for i in dates]
+    timeline = read_timeline(cells, Clock((), "", lambda row: ""), options, notes)
+    rows = region_rows(table, notes)
+    described = [i for i in range(len(table.names)) if not dates[0] <= i <= dates[-1]]
+    labels = [i for i in described if not _is_measure(table, i)]
+
+    # Rows may be measures as well as regions, so --column picks among them too.
+    kept, column = select_rows(table, rows, labels, options.column, options)
+    kept, region = select_rows(table, kept, labels, options.region, options)
+    parts = split_parts(table, kept, [0] * len(kept), labels, region or column, options, notes)
+
+    chosen = [(row.line, row[i]) for part in parts.values() for row in part for i in dates]
+    others = (cell for row in sample(rows) for cell in row.cells)
+    values = iter(read_counts(chosen, others, table.grid.delimiter, options, notes))
+    reports = {
+        name: [Report(m, next(values), row.line) for row in part for m in timeline.moments]
+        for name, part in parts.items()
+    }
+    notes.append("Dates run across the columns.")
+    # A place's name says nothing of the kind: New Zealand's counts are not new cases.
+    names = [text(kept[0][i]) for i in labels]
+    title = " ".join(name for name in names if mentions(name, "cases|cum\\w*|prevalence|active"))
+    order = sorted(zip(timeline.moments, dates, strict=True))
+    same_measure = len(rows) > 1 and not title
+    peers = [sum(_plain(rows, i)) for _, i in order] if same_measure else []
+    return Selection(reports, timeline, column, region, title, peers)
+
+
+def _plain(rows: Sequence[Row], column: int) -> Iterator[float]:
+    """A sample of a column's numbers, NaN for any that is not written in bare digits."""
+    for row in sample(rows):
+        cell: Cell = row[column]
+        is_bare = isinstance(cell, float) or (
+            cell.removeprefix("-").isdecimal() and is_number(cell)
+        )
+        yield float(cell) if is_bare else math.nan

@@ -1,0 +1,224 @@
+"""When each row of a table was counted: by date, by year and week, or by its position."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from datetime import date
+
+from ...plant.errors import InputError
+from .cells import Cell, Row, fold, listing, mentions, quote, text
+from .dates import YEARS, compact_date, is_date, month_number, read_dates, written_week
+from .options import Options
+from .table import DATE_WORDS, Table
+
+WEEK_WORDS = r"\w*week|wk|kw|\w*woche|semaine|semana|settimana"
+_DAY_WORDS = r"days?|tag|jour|giorno|dia|t|time"
+_MONTH_WORDS = r"month|monat|mois|mese|mes"
+_YEAR_WORDS = r"\w*year|yr|\w*jahr|annee|anno|ano"
+_SERIAL_ZERO = date(1899, 12, 30).toordinal()  # day 0 of a spreadsheet
+_UNIX_ZERO = date(1970, 1, 1).toordinal()
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The columns that tell the time, and how a row's time is taken from them."""
+
+    columns: tuple[int, ...]
+    name: str
+    cell: Callable[[Row], Cell]  # the row's date in a form that `is_date` knows, or its number
+    unit: int | None = None  # days per number, where the time is a number and not a date
+
+    def tells(self, row: Row) -> bool:
+        """Whether a row has a time."""
+        cell = self.cell(row)
+        return _whole(cell) is not None if self.unit else is_date(cell)
+
+
+def find_clock(table: Table, options: Options, notes: list[str]) -> Clock | None:
+    """The table's clock, or None if its rows only follow one another."""
+    columns = range(len(table.names))
+    if options.date_column is not None:
+        column = table.find(options.date_column, "--date-column", columns)
+        clock = _dates_in(table, column, notes, insist=True) or _from_parts(table)
+        return clock if clock and column in clock.columns else _counter(table, column)
+    free = [i for i in columns if table.names[i] != options.column]
+    clocks = [clock for i in free if (clock := _dates_in(table, i, notes))]
+    if clocks:
+        return _choose(table, clocks, notes)
+    if clock := _from_parts(table):
+        return clock
+    for i in free:
+        name, values = table.names[i], table.values(i)
+        whole = [number for cell in values if (number := _whole(cell)) is not None]
+        is_counter = re.fullmatch(rf"({_DAY_WORDS}|{WEEK_WORDS})( (n[or]|number))?", fold(name))
+        is_index = i == 0 and not table.is_named(0) and whole[:3] in ([0, 1, 2], [1, 2, 3])
+        if len(columns) > 1 and whole and (is_counter or is_index):
+            return _counter(table, i)
+        says_dates = re.fullmatch(f"{DATE_WORDS}|{_MONTH_WORDS}|{_YEAR_WORDS}", fold(name))
+        timely = [cell for cell in values if _resembles_date(text(cell))]
+        if values and len(columns) > 1 and (says_dates or 2 * len(timely) > len(values)):
+            raise InputError(
+                f"{quote(name)} holds {quote(values[0])}, which is not a day or a week of a known "
+                f"year. Write dates like 2020-03-01, or give --date-column {quote(name)} if these "
+                "are day numbers."
+            )
+    return None
+
+
+def _resembles_date(written: str) -> bool:
+    named = any(map(month_number, fold(written).split())) and re.search(r"\d", written)
+    return bool(named or re.match(r"\d+[-/]\d+|\d+\.\d+\.(?!\d{3}\b)", written))
+
+
+def _whole(cell: Cell) -> int | None:
+    found = re.fullmatch(r"(?:day |week |kw ?|w)?(-?\d{1,13})(?:[.,]0+)?", text(cell).lower())
+    return int(found[1]) if found else None
+
+
+def _counter(table: Table, column: int) -> Clock:
+    name = table.names[column]
+    return Clock((column,), name, lambda row: row[column], 7 if mentions(name, WEEK_WORDS) else 1)
+
+
+def _dates_in(table: Table, column: int, notes: list[str], insist: bool = False) -> Clock | None:
+    """A clock on one column, if that holds dates or numbers that stand for them."""
+    name, values = table.names[column], table.values(column)
+    values = [cell for cell in values if re.search(r"\d", text(cell))]
+
+    def holds(form: Callable[[Cell], object]) -> bool:
+        return bool(values) and 2 * sum(bool(form(cell)) for cell in values) > len(values)
+
+    def clock(form: Callable[[Cell], Cell | None]) -> Clock:
+        return Clock((column,), name, lambda row: form(row[column]) or row[column])
+
+    if holds(is_date):
+        return clock(compact_date)
+    dated = insist or mentions(name, f"{DATE_WORDS}|{_DAY_WORDS}")
+    if holds(compact_date) and (dated or column == 0) and len(table.names) > 1:
+        return clock(compact_date)
+    if holds(_bare_week) and (mentions(name, WEEK_WORDS) or _past_december(values)):
+        return clock(_bare_week)
+    # "cases to date" can be as large as a serial date, so the name must be a date's alone.
+    only_dated = re.fullmatch(rf"(\w+ )?(?<!to )({DATE_WORDS})|{_DAY_WORDS}", fold(name))
+    if holds(_serial_date) and (insist or only_dated) and len(table.names) > 1:
+        notes.append(
+            f"{quote(name)} holds serial dates: {text(values[0])} is {_serial_date(values[0])}."
+        )
+        return clock(_serial_date)
+    return None
+
+
+def _bare_week(cell: Cell) -> str | None:
+    """2020-10, 202010 or 10/2020 as a week."""
+    written = text(cell)
+    found = re.fullmatch(r"(?P<y>(?:19|20)\d\d)(?:[-/_ ]|(?=\d\d))(?P<w>\d\d?)", written)
+    found = found or re.fullmatch(r"(?P<w>\d\d?)[-/.](?P<y>(?:19|20)\d\d)", written)
+    return f"{found['y']}-W{found['w']}" if found else None
+
+
+def _past_december(values: Sequence[Cell]) -> bool:
+    weeks = [
+        written_week(_bare_week(cell) or "") for cell in values if re.search("[-/]", text(cell))
+    ]
+    return any(week and week[1] > 12 for week in weeks)
+
+
+def _serial_date(cell: Cell) -> str | None:
+    """A spreadsheet's count of days, or Unix time in seconds or milliseconds, as a date."""
+    if not re.fullmatch(r"\d{5,13}([.,]\d+)?", text(cell)):
+        return None
+    number = float(text(cell).replace(",", "."))
+    if 20_000 <= number < 80_000:  # 1954 to 2119
+        return date.fromordinal(_SERIAL_ZERO + int(number)).isoformat()
+    for per_day in (86_400, 86_400_000):
+        if 3_000 <= number / per_day < 50_000:  # 1978 to 2106
+            return date.fromordinal(_UNIX_ZERO + int(number // per_day)).isoformat()
+    return None
+
+
+def _from_parts(table: Table) -> Clock | None:
+    """A clock on separate columns for year, month and day, or for year and week."""
+
+    def part(words: str) -> int | None:
+        form = rf"((iso|mmwr|epi|calendar) )?({words})( (n[or]|number))?"
+        return next((i for i, n in enumerate(table.names) if re.fullmatch(form, fold(n))), None)
+
+    year, month, day, week = map(part, (_YEAR_WORDS, _MONTH_WORDS, _DAY_WORDS, WEEK_WORDS))
+    if year is None:
+        return None
+    if month is not None and day is not None:
+        columns: tuple[int, ...] = (year, month, day)
+        form = "{}-{}-{}"
+    elif week is not None:
+        columns, form = (year, week), "{}-W{}"
+    else:
+        return None
+
+    def cell(row: Row) -> Cell:
+        if not any(text(row[i]) for i in columns):
+            return ""
+        return form.format(*(_whole(row[i]) or text(row[i]) for i in columns))
+
+    return Clock(columns, " and ".join(table.names[i] for i in columns), cell)
+
+
+def _choose(table: Table, clocks: list[Clock], notes: list[str]) -> Clock:
+    """The one column of dates that can order the counts."""
+    if len(clocks) == 1:
+        return clocks[0]
+    times = {c.name: [c.cell(row) for row in table.rows if c.tells(row)] for c in clocks}
+    # A date of publication repeats, and so does the week beside a daily date.
+    most = max(len(set(cells)) for cells in times.values())
+    left = [c for c in clocks if 2 * len(set(times[c.name])) > most]
+    left = [c for c in left if not written_week(times[c.name][0])] or left
+    starts = [c for c in left if mentions(c.name, r"start\w*|begin\w*|from")]
+    if len(left) == 2 and len(starts) == 1:
+        left = [c for c in left if mentions(c.name, r"end\w*|to")] or left
+    if any(times[c.name] != times[left[0].name] for c in left):
+        names = listing(c.name for c in left)
+        raise InputError(f"several columns hold dates: {names}. Choose one with --date-column.")
+    notes.append(f"Dates are taken from {quote(left[0].name)} (see --date-column).")
+    return Clock(tuple(i for c in clocks for i in c.columns), left[0].name, left[0].cell)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Moments in days: ordinals of dates, or the file's own numbers where it has no dates."""
+
+    moments: Sequence[float]
+    name: str = ""
+    dated: bool = True
+    by_week: bool = False  # each moment is the first day of a numbered week
+
+
+def read_timeline(
+    cells: Sequence[tuple[int, Cell]], clock: Clock, options: Options, notes: list[str]
+) -> Timeline:
+    """The moments of a clock's cells, given with their lines."""
+    if clock.unit:
+        numbers = [_whole(cell) or 0 for _, cell in cells]
+        if clock.unit == 7 and numbers[0] > max(numbers[-1], 26) and numbers[0] < max(numbers):
+            raise InputError(f"the weeks in {quote(clock.name)} pass a year's end. Add the year.")
+        notes.append(
+            f"The file has no dates: {quote(clock.name)} numbers the "
+            f"{'weeks' if clock.unit == 7 else 'days'}, and the first count opens day 0."
+        )
+        return Timeline([n * clock.unit for n in numbers], clock.name, False, clock.unit == 7)
+    if not all(written_week(cell) for _, cell in cells):
+        return Timeline(read_dates(cells, options.date_order, notes), clock.name)
+    mmwr = mentions(clock.name, r"mmwr\w*")
+    system = "MMWR weeks, Sunday to Saturday" if mmwr else "ISO weeks, Monday to Sunday"
+    notes.append(f"Weeks are read as {system}, and dated by their first day.")
+    return Timeline([_week_start(*entry, mmwr) for entry in cells], clock.name, by_week=True)
+
+
+def _week_start(line: int, cell: Cell, mmwr: bool) -> int:
+    def first_week(year: int) -> int:
+        fourth = date(year, 1, 4)  # in both systems, week 1 holds 4 January
+        return fourth.toordinal() - (fourth.weekday() + mmwr) % 7
+
+    year, week = written_week(cell) or (0, 0)
+    if year in YEARS and week and (start := first_week(year) + 7 * week - 7) < first_week(year + 1):
+        return start
+    hint = "" if mmwr else " If these are MMWR weeks, put MMWR in the column's name."
+    raise InputError(f"line {line}: there is no week {week} in {year}.{hint}")
