@@ -60,13 +60,23 @@ def decode(data: bytes, encoding: str | None = None) -> tuple[str, str | None]:
             text = data.decode("utf-8")
         except UnicodeDecodeError:
             _require_text(data.decode("latin-1"))
-            page = _code_page(data)
-            text = data.decode(page, errors="replace")
-            note = f"The file is not UTF-8; the code page {page} was assumed."
+            text, note = _decode_by_guess(data)
     # DOS programs end a file with Ctrl-Z, and some exports pad it with zeros.
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
     _require_text(text)
     return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text, note
+
+
+def _decode_by_guess(data: bytes) -> tuple[str, str]:
+    text = data.decode("utf-8", errors="replace")
+    damaged = text.count("\ufffd")
+    sound = len(text) - len(text.encode("ascii", errors="ignore")) - damaged
+    if sound > 2 * damaged:  # other code pages seldom form valid UTF-8 by chance
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        return text, f"The file is UTF-8 but for stray bytes, the first on line {line}."
+    page = _code_page(data)
+    note = f"The file is not UTF-8; the code page {page} was assumed."
+    return data.decode(page, errors="replace"), note
 
 
 def _decode_as(data: bytes, encoding: str) -> str:
@@ -83,8 +93,11 @@ def _decode_as(data: bytes, encoding: str) -> str:
 
 def _require_text(text: str) -> None:
     sample = text.rstrip("\x00\x1a")[:_SAMPLE]
-    if "\x00" in sample or len(_CONTROLS.findall(sample)) > max(2, len(sample) // 50):
+    if len(_CONTROLS.findall(sample)) > max(2, len(sample) // 50):
         raise InputError(_NOT_TEXT)
+    if "\x00" in sample:
+        line = sample.count("\n", 0, sample.index("\x00")) + 1
+        raise InputError(f"line {line} holds a zero byte, so {_NOT_TEXT}")
 
 
 def _wide_encoding(data: bytes) -> str | None:

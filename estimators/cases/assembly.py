@@ -24,7 +24,7 @@ MOST_DAYS = 36_525  # a century
 def assemble(selection: Selection, options: Options, notes: list[str]) -> CaseSeries:
     """The series that a selection of reports makes."""
     timeline = selection.timeline
-    every = [report for part in selection.parts.values() for report in part]
+    every = sorted(report for part in selection.parts.values() for report in part)
     parts = {
         name: _in_order(valued, notes)
         for name, part in selection.parts.items()
@@ -35,6 +35,9 @@ def assemble(selection: Selection, options: Options, notes: list[str]) -> CaseSe
     valued = sorted(report for part in parts.values() for report in part)
     _require_plausible_range(valued, timeline)
     start, end = int(valued[0].moment), int(valued[-1].moment)
+    if not timeline.dated:  # day 0 is the first row, with a count or without
+        _require_plausible_range(every, timeline)
+        start, end = int(every[0].moment), int(every[-1].moment)
     if blank := {int(r.moment) for r in every if not start <= int(r.moment) <= end}:
         notes.append(f"Left out {plural(len(blank), 'day')} with no count at the start or end.")
 

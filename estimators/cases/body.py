@@ -51,9 +51,10 @@ def untimed_rows(table: Table, notes: list[str]) -> list[Row]:
     rows: list[Row] = []
     skipped: list[Row] = []
     for row in table.rows:
-        aside = row.cells == header or _is_summary(row) or re.match("#[ #]", text(row[0]))
+        is_remark = re.match(r"#[ #]|[-=_`]{3}", text(row[0]))
+        aside = row.cells == header or _is_summary(row) or is_remark
         (skipped if aside else rows).append(row)
-    while rows and not any(is_number(rows[-1][i]) for i in numeric):
+    while rows and _is_prose(rows[-1], numeric):
         skipped.append(rows.pop())
     _note_skipped(sorted(skipped, key=lambda row: row.line), notes)
 
@@ -93,6 +94,10 @@ def require_shape(table: Table, rows: list[Row]) -> list[Row]:
                 f"quotation marks around any value that holds {table.grid.delimiter!r}."
             )
     return rows
+
+
+def _is_prose(row: Row, numeric: Sequence[int]) -> bool:
+    return not any(is_number(row[i]) for i in numeric) and not all(map(is_missing, row.cells))
 
 
 def _is_summary(row: Row) -> bool:

@@ -58,7 +58,8 @@ def text(cell: Cell) -> str:
     if isinstance(cell, float):
         return "" if math.isnan(cell) else f"{cell:.15g}"
     if not cell.isprintable():
-        cell = "".join(c for c in " ".join(cell.split()) if c.isprintable())
+        uncoloured = re.sub(r"\x1b\[[\d;]*m", "", cell)
+        cell = "".join(c for c in " ".join(uncoloured.split()) if c.isprintable())
     return " ".join(cell.split())
 
 
@@ -106,7 +107,7 @@ def choices(name: str, names: Sequence[str]) -> str:
     near = [k for k in by_key if key and set(key.split()) <= set(k.split())]
     near = near or get_close_matches(key, list(by_key)[:5000], n=1)
     guess = f"Did you mean {quote(by_key[near[0]])}? " if near else ""
-    return f"{guess}Choose from: {listing(names)}." if names else "There is none to choose from."
+    return f"{guess}Choose from: {listing(names)}." if names else "It names none."
 
 
 def plural(count: int, noun: str) -> str:

@@ -45,6 +45,8 @@ _WEEK_WORD = r"(?:w|wk|kw|cw|week|woche|s|se)"
 _YEAR_WEEK = re.compile(rf"(?P<year>\d{{4}})[-/ ,_]*{_WEEK_WORD}[- .]*(?P<week>\d\d?)")
 _WEEK_YEAR = re.compile(rf"{_WEEK_WORD}[ .]*(?P<week>\d\d?)(?:[-/ ,]+| of )(?P<year>\d{{4}})")
 _WEEK_DAY = re.compile(r"(\d{4})-?w(\d\d)-?([1-7])")
+_SERIAL_ZERO = date(1899, 12, 30).toordinal()  # day 0 of a spreadsheet
+_UNIX_ZERO = date(1970, 1, 1).toordinal()
 
 
 @dataclass(frozen=True)
@@ -125,6 +127,19 @@ def compact_date(cell: Cell) -> str | None:
     """The ISO form of a number such as 20200301."""
     found = _COMPACT.fullmatch(text(cell))
     return "-".join(found.groups()) if found else None
+
+
+def serial_date(cell: Cell) -> str | None:
+    """A spreadsheet's count of days, or Unix time in seconds or milliseconds, as a date."""
+    if not re.fullmatch(r"\d{5,13}([.,]\d+)?", text(cell)):
+        return None
+    number = float(text(cell).replace(",", "."))
+    if 20_000 <= number < 80_000:  # 1954 to 2119
+        return date.fromordinal(_SERIAL_ZERO + int(number)).isoformat()
+    for per_day in (86_400, 86_400_000):
+        if 3_000 <= number / per_day < 50_000:  # 1978 to 2106
+            return date.fromordinal(_UNIX_ZERO + int(number // per_day)).isoformat()
+    return None
 
 
 @lru_cache(maxsize=2**14)

@@ -100,7 +100,7 @@ def _choose_table(grids: Sequence[Grid], options: Options) -> Table:
     if not tables:
         if not any(grid.rows for grid in grids):
             raise InputError("there is nothing in it.")
-        hint = " Formulas need to be saved with their values." if grids[0].sheet else ""
+        hint = " Any formulas need to be saved with their values." if grids[0].sheet else ""
         raise InputError(f"no counts were found. A table needs a column of numbers.{hint}")
     if len(tables) > 1:
         # A cover sheet has a few numbers and perhaps a date, but no run of dates.

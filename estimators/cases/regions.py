@@ -1,7 +1,8 @@
 """The rows of the wanted region, split into the parts that add up to it."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
+from difflib import SequenceMatcher
 
 from ...plant.errors import InputError
 from .body import TOTAL
@@ -18,7 +19,12 @@ _STRATUM_WORDS = r"age|agegroup|alter\w*|sex|gender|geschlecht"
 
 
 def select_rows(
-    table: Table, rows: Sequence[Row], labels: Sequence[int], region: str | None, options: Options
+    table: Table,
+    rows: Sequence[Row],
+    labels: Sequence[int],
+    region: str | None,
+    options: Options,
+    notes: list[str],
 ) -> tuple[Sequence[Row], str | None]:
     """The rows that --where and --region keep, and the region as the file spells it."""
     for condition in options.where:
@@ -35,19 +41,41 @@ def select_rows(
     found: dict[int, list[Row]] = {}
     for column in labels:
         values = _distinct(rows, column)
-        if kept := {values[i] for i in matches(region, values)}:
+        if kept := {values[i] for i in _spellings(region, values)}:
             found[column] = [row for row in rows if text(row[column]) in kept]
     if not found:
         known = [v for i in _likeliest_first(table, rows, labels)[:2] for v in _distinct(rows, i)]
         offered = choices(region, [value for value in known if value])
-        raise InputError(f"the region {region!r} is not in the file. {offered}")
+        raise InputError(f"{region!r} is not among the file's regions. {offered}")
     # A province named after its country lies within it, and the wider of the two is meant.
     column = max(found, key=lambda i: len(found[i]))
     lines = {row.line for row in found[column]}
     if any(row.line not in lines for others in found.values() for row in others):
         either = " or ".join(f"--where {quote(f'{table.names[i]}={region}')}" for i in found)
         raise InputError(f"{region!r} stands in several columns. Give {either}.")
-    return found[column], text(found[column][0][column])
+    spelled = text(found[column][0][column])
+    if strays := _stray_spellings(rows, column, spelled):
+        notes.append(f"Left out the rows of {listing(strays, 3)}, which is not {quote(spelled)}.")
+    return found[column], spelled
+
+
+def _spellings(region: str, values: Sequence[str]) -> list[int]:
+    """Where a region stands among names, in upper or lower case alike."""
+    found = {values[i].casefold() for i in matches(region, values)}
+    return [i for i, value in enumerate(values) if value.casefold() in found]
+
+
+def _stray_spellings(rows: Sequence[Row], column: int, region: str) -> list[str]:
+    """Rare names close to the region's, which may be slips that leave gaps in its series."""
+    counts = Counter(text(row[column]) for row in rows)
+    rare = [name for name, count in counts.items() if 4 * count <= counts[region]]
+    key = fold(region)
+    return [
+        name
+        for name in rare[:1000]
+        if name.casefold() != region.casefold()
+        and (key in fold(name) or SequenceMatcher(None, key, fold(name)).ratio() > 0.8)
+    ]
 
 
 def split_parts(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ...plant.errors import InputError
 from .body import fill_down, region_rows, timed_rows, untimed_rows
 from .cells import Cell, Row, fold, listing, matches, mentions, quote, sample, text
-from .dates import compact_date
+from .dates import compact_date, serial_date
 from .numbers import is_number, read_counts
 from .options import Options
 from .regions import CODE_WORDS, select_rows, split_parts
@@ -69,7 +69,7 @@ def _down(table: Table, options: Options, notes: list[str]) -> Selection:
         timeline = read_timeline([(r.line, clock.cell(r)) for r in rows], clock, options, notes)
         moments = dict(zip((row.line for row in rows), timeline.moments, strict=True))
         rows = _with_merged_labels(table, rows, labels, moments, notes)
-    kept, spelled = select_rows(table, rows, labels, region, options)
+    kept, spelled = select_rows(table, rows, labels, region, options, notes)
     if not clock:
         timeline, moments = _positions(table, kept, labels, options, notes)
     times = [moments[row.line] // 1 for row in kept]
@@ -83,6 +83,8 @@ def _down(table: Table, options: Options, notes: list[str]) -> Selection:
         for name, part in parts.items()
     }
     name = table.names[column] if table.is_named(column) else None
+    if name and len(table.names) == 1 and not table.grid.header_first:
+        notes.append(f"{quote(name)}, above the first number, is read as the header.")
     picked = name if region != options.region else spelled
     return Selection(reports, timeline, name, picked, name or "")
 
@@ -155,15 +157,17 @@ def _positions(
 
 def _across(table: Table, options: Options, notes: list[str]) -> Selection:
     header, dates = table.header or Row(0, ()), table.dates_across
-    cells = [(header.line, compact_date(header[i]) or header[i]) for i in dates]
+    cells = [
+        (header.line, compact_date(header[i]) or serial_date(header[i]) or header[i]) for i in dates
+    ]
     timeline = read_timeline(cells, Clock((), "", lambda row: ""), options, notes)
     rows = region_rows(table, notes)
     described = [i for i in range(len(table.names)) if not dates[0] <= i <= dates[-1]]
     labels = [i for i in described if not _is_measure(table, i)]
 
     # Rows may be measures as well as regions, so --column picks among them too.
-    kept, column = select_rows(table, rows, labels, options.column, options)
-    kept, region = select_rows(table, kept, labels, options.region, options)
+    kept, column = select_rows(table, rows, labels, options.column, options, notes)
+    kept, region = select_rows(table, kept, labels, options.region, options, notes)
     parts = split_parts(table, kept, [0] * len(kept), labels, region or column, options, notes)
 
     chosen = [(row.line, row[i]) for part in parts.values() for row in part for i in dates]
@@ -173,7 +177,7 @@ def _across(table: Table, options: Options, notes: list[str]) -> Selection:
         name: [Report(m, next(values), row.line) for row in part for m in timeline.moments]
         for name, part in parts.items()
     }
-    notes.append("Dates run across the columns.")
+    notes.append(f"Dates run across the columns, from {quote(header[dates[0]])}.")
     # A place's name says nothing of the kind: New Zealand's counts are not new cases.
     names = [text(kept[0][i]) for i in labels]
     title = " ".join(name for name in names if mentions(name, "cases|cum\\w*|prevalence|active"))

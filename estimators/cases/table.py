@@ -4,10 +4,11 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 from ...plant.errors import InputError
 from .cells import Cell, Grid, Row, choices, matches, mentions, sample, text
-from .dates import compact_date, is_date
+from .dates import compact_date, is_date, serial_date
 from .numbers import is_missing, is_number
 
 DATE_WORDS = r"dates?|\w*datum|data|fecha|datetime|timestamp|\w+date|дата|日付|日期"
@@ -98,12 +99,15 @@ def _has_number(row: Row) -> bool:
 
 
 def _is_void(row: Row) -> bool:
-    return all(text(cell).lower() in ("", "na", "nan", "n/a", "null") for cell in row.cells)
+    """Whether a row holds only marks for no value, of the kind that no header would be."""
+    marks = ("", "na", "nan", "n/a", "#n/a", "null")
+    return all(text(cell).lower() in marks for cell in row.cells)
 
 
 def _dates_across(row: Row, below: Sequence[Row]) -> list[int]:
     """The columns that dates head, if this row is such a header."""
     columns = [i for i in row.filled() if is_date(row[i]) or compact_date(row[i])]
+    columns = columns or _serial_run(row)
     if len(columns) < 2 or 4 * len(columns) < 3 * (columns[-1] - columns[0] + 1):
         return []
     under = [other[i] for other in below for i in columns if not is_missing(other[i])]
@@ -113,6 +117,15 @@ def _dates_across(row: Row, below: Sequence[Row]) -> list[int]:
     if 2 * len(counts) <= len(under) or any(map(is_date, under)):
         return []
     return [i for i in range(columns[0], columns[-1] + 1) if row[i] != ""]
+
+
+def _serial_run(row: Row) -> list[int]:
+    """The columns of a row of numbers that are all spreadsheet dates, a day or a week apart."""
+    columns = [i for i in row.filled() if is_number(row[i])]
+    if len(columns) < 5 or not all(serial_date(row[i]) for i in columns):
+        return []
+    days = [int(text(row[i])[:5]) for i in columns]
+    return columns if {abs(b - a) for a, b in pairwise(days)} in ({1}, {7}) else []
 
 
 def _first_undated(head: Sequence[Row], numeric: Sequence[int]) -> int:

@@ -7,7 +7,7 @@ from datetime import date
 
 from ...plant.errors import InputError
 from .cells import Cell, Row, fold, listing, mentions, quote, text
-from .dates import YEARS, compact_date, is_date, month_number, read_dates, written_week
+from .dates import YEARS, compact_date, is_date, month_number, read_dates, serial_date, written_week
 from .options import Options
 from .table import DATE_WORDS, Table
 
@@ -15,8 +15,6 @@ WEEK_WORDS = r"\w*week|wk|kw|\w*woche|semaine|semana|settimana"
 _DAY_WORDS = r"days?|tag|jour|giorno|dia|t|time"
 _MONTH_WORDS = r"month|monat|mois|mese|mes"
 _YEAR_WORDS = r"\w*year|yr|\w*jahr|annee|anno|ano"
-_SERIAL_ZERO = date(1899, 12, 30).toordinal()  # day 0 of a spreadsheet
-_UNIX_ZERO = date(1970, 1, 1).toordinal()
 
 
 @dataclass(frozen=True)
@@ -100,11 +98,11 @@ def _dates_in(table: Table, column: int, notes: list[str], insist: bool = False)
         return clock(_bare_week)
     # "cases to date" can be as large as a serial date, so the name must be a date's alone.
     only_dated = re.fullmatch(rf"(\w+ )?(?<!to )({DATE_WORDS})|{_DAY_WORDS}", fold(name))
-    if holds(_serial_date) and (insist or only_dated) and len(table.names) > 1:
+    if holds(serial_date) and (insist or only_dated) and len(table.names) > 1:
         notes.append(
-            f"{quote(name)} holds serial dates: {text(values[0])} is {_serial_date(values[0])}."
+            f"{quote(name)} holds serial dates: {text(values[0])} is {serial_date(values[0])}."
         )
-        return clock(_serial_date)
+        return clock(serial_date)
     return None
 
 
@@ -121,19 +119,6 @@ def _past_december(values: Sequence[Cell]) -> bool:
         written_week(_bare_week(cell) or "") for cell in values if re.search("[-/]", text(cell))
     ]
     return any(week and week[1] > 12 for week in weeks)
-
-
-def _serial_date(cell: Cell) -> str | None:
-    """A spreadsheet's count of days, or Unix time in seconds or milliseconds, as a date."""
-    if not re.fullmatch(r"\d{5,13}([.,]\d+)?", text(cell)):
-        return None
-    number = float(text(cell).replace(",", "."))
-    if 20_000 <= number < 80_000:  # 1954 to 2119
-        return date.fromordinal(_SERIAL_ZERO + int(number)).isoformat()
-    for per_day in (86_400, 86_400_000):
-        if 3_000 <= number / per_day < 50_000:  # 1978 to 2106
-            return date.fromordinal(_UNIX_ZERO + int(number // per_day)).isoformat()
-    return None
 
 
 def _from_parts(table: Table) -> Clock | None:
@@ -201,7 +186,7 @@ def read_timeline(
             raise InputError(f"the weeks in {quote(clock.name)} pass a year's end. Add the year.")
         notes.append(
             f"The file has no dates: {quote(clock.name)} numbers the "
-            f"{'weeks' if clock.unit == 7 else 'days'}, and the first count opens day 0."
+            f"{'weeks' if clock.unit == 7 else 'days'}, and the earliest opens day 0."
         )
         return Timeline([n * clock.unit for n in numbers], clock.name, False, clock.unit == 7)
     if not all(written_week(cell) for _, cell in cells):

@@ -34,6 +34,12 @@ def test_a_code_page_is_detected_and_named(text: str, page: str) -> None:
     assert note is not None and page in note
 
 
+def test_a_stray_byte_does_not_garble_utf8() -> None:
+    text, note = decode((TEXT * 2).encode() + b"\xa0")
+    assert text.startswith(TEXT * 2)
+    assert note is not None and "line 7" in note
+
+
 def test_a_stated_encoding_is_used() -> None:
     assert decode("Łódź".encode("cp1250"), "cp1250") == ("Łódź", None)
     with pytest.raises(InputError, match="not a known encoding"):
