@@ -24,14 +24,13 @@ def timed_rows(table: Table, clock: Clock, notes: list[str]) -> list[Row]:
     if not any(told):
         raise InputError(f"{quote(clock.name)} holds no dates or day numbers.")
     end = max(at for at, tells in enumerate(told) if tells)
-    header = table.header.cells if table.header else None
     skipped = []
     for at, row in enumerate(rows):
         if told[at]:
             continue
         when = text(clock.cell(row))
         if any(is_number(row[i]) for i in row.filled() if i not in clock.columns):
-            aside = row.cells == header or _is_summary(row) or text(row[0]).startswith("#")
+            aside = table.repeats_header(row) or _is_summary(row) or text(row[0]).startswith("#")
             undated = bool(when) and is_missing(when)
             is_footnote = at > end and not re.match(r"\d+[-/.]\w", when)
             if not (aside or undated or is_footnote):
@@ -47,12 +46,11 @@ def timed_rows(table: Table, clock: Clock, notes: list[str]) -> list[Row]:
 def untimed_rows(table: Table, notes: list[str]) -> list[Row]:
     """The rows of a table in which each row is the day after the one above."""
     numeric = [i for i in range(len(table.names)) if table.is_numeric(i)]
-    header = table.header.cells if table.header else None
     rows: list[Row] = []
     skipped: list[Row] = []
     for row in table.rows:
         is_remark = re.match(r"#[ #]|[-=_`]{3}", text(row[0]))
-        aside = row.cells == header or _is_summary(row) or is_remark
+        aside = table.repeats_header(row) or _is_summary(row) or is_remark
         (skipped if aside else rows).append(row)
     while rows and _is_prose(rows[-1], numeric):
         skipped.append(rows.pop())
@@ -72,12 +70,11 @@ def untimed_rows(table: Table, notes: list[str]) -> list[Row]:
 
 def region_rows(table: Table, notes: list[str]) -> list[Row]:
     """The rows of a table whose columns are dates."""
-    header = table.header.cells if table.header else None
     rows: list[Row] = []
     skipped: list[Row] = []
     for row in table.rows:
-        has_counts = row.cells != header and any(is_number(row[i]) for i in table.dates_across)
-        (rows if has_counts else skipped).append(row)
+        has_counts = any(is_number(row[i]) for i in table.dates_across)
+        (rows if has_counts and not table.repeats_header(row) else skipped).append(row)
     _note_skipped(skipped, notes)
     return require_shape(table, rows)
 

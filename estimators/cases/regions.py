@@ -1,5 +1,6 @@
 """The rows of the wanted region, split into the parts that add up to it."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from difflib import SequenceMatcher
@@ -10,12 +11,19 @@ from .cells import Row, choices, fold, listing, matches, mentions, quote, text
 from .options import Options
 from .table import Table
 
-CODE_WORDS = r"id|ids|uid|code\d?|codice|codigo|fips|iso\d?|nuts\d?|ags|zip|\w+id(?<!covid)"
-_PLACE_WORDS = (
-    r"\w*region\w*|countr\w+|provinc\w+|state|county|canton|kanton|district|city|area|location"
-    r"|\w*land|\w*kreis|admin\d?|department|departement|municipality|prefecture|territory"
+_CODE_WORDS = r"id|ids|uid|code\d?|codice|codigo|fips|iso\d?|nuts\d?|ags|zip|\w+id(?<!covid)"
+_GROUP_WORDS = (
+    r"regione?|country|province|provincia|state|county|canton|kanton|district|city|area|location"
+    r"|bundesland|landkreis|admin\d?|department|departement|municipality|prefecture|territory"
 )
+_PLACE_WORDS = rf"{_GROUP_WORDS}|\w*region\w*|countr\w+|provinc\w+|\w*land|\w*kreis"
 _STRATUM_WORDS = r"age|agegroup|alter\w*|sex|gender|geschlecht"
+
+
+def holds_codes(name: str) -> bool:
+    """Whether a column's numbers stand for places or groups, going by its name."""
+    is_group = re.fullmatch(f"{_GROUP_WORDS}|{_STRATUM_WORDS}", fold(name))
+    return bool(is_group) or mentions(name, _CODE_WORDS)
 
 
 def select_rows(
@@ -89,6 +97,9 @@ def split_parts(
 ) -> dict[str, list[Row]]:
     """Rows by part, where labels tell apart the rows that share a time."""
     keys = _separating(table, rows, times, labels)
+    if not keys and region is None:  # regions that never share a date are still not one series
+        places = [i for i in labels if mentions(table.names[i], _PLACE_WORDS)]
+        keys = [i for i in places if len({fold(row[i]) for row in rows} - {""}) > 1][:1]
     if not keys:
         return {"": list(rows)}
     if options.combine != "sum":

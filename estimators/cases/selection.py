@@ -12,7 +12,7 @@ from .cells import Cell, Row, fold, listing, matches, mentions, quote, sample, t
 from .dates import compact_date, serial_date
 from .numbers import is_number, read_counts
 from .options import Options
-from .regions import CODE_WORDS, select_rows, split_parts
+from .regions import holds_codes, select_rows, split_parts
 from .table import Table
 from .timeline import Clock, Timeline, find_clock, read_timeline
 
@@ -20,6 +20,7 @@ _NOT_COUNTS = re.compile(
     r"lat|latitude|lon|long|lng|longitude|pop|population|einwohner|year|month|day|week|weekday"
     r"|jahr|monat|woche|kw|index|row|no|nr"
 )
+_MEASURE_WORDS = r"cases|cumul\w*|prevalence|incidence|active|daily|weekly|^new$"
 
 
 class Report(NamedTuple):
@@ -91,7 +92,7 @@ def _down(table: Table, options: Options, notes: list[str]) -> Selection:
 
 def _is_measure(table: Table, column: int) -> bool:
     """Whether a column holds numbers that are not codes, and so names no region."""
-    return table.is_numeric(column) and not mentions(table.names[column], CODE_WORDS)
+    return table.is_numeric(column) and not holds_codes(table.names[column])
 
 
 def _may_count(table: Table, column: int) -> bool:
@@ -180,7 +181,7 @@ def _across(table: Table, options: Options, notes: list[str]) -> Selection:
     notes.append(f"Dates run across the columns, from {quote(header[dates[0]])}.")
     # A place's name says nothing of the kind: New Zealand's counts are not new cases.
     names = [text(kept[0][i]) for i in labels]
-    title = " ".join(name for name in names if mentions(name, "cases|cum\\w*|prevalence|active"))
+    title = " ".join(name for name in names if mentions(name, _MEASURE_WORDS))
     order = sorted(zip(timeline.moments, dates, strict=True))
     same_measure = len(rows) > 1 and not title
     peers = [sum(_plain(rows, i)) for _, i in order] if same_measure else []

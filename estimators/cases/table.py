@@ -37,6 +37,11 @@ class Table:
         name = text(self.header[column]) if self.header else ""
         return bool(name) and not name.startswith("Unnamed:")  # pandas' name for none
 
+    def repeats_header(self, row: Row) -> bool:
+        """Whether a row is the header again, as on each page of a printed report."""
+        same = self.header is not None and row.cells == self.header.cells
+        return same and not all(map(is_number, row.cells))
+
     def values(self, column: int) -> list[Cell]:
         """A sample of the cells in a column that are not missing."""
         found = [row[column] for row in sample(self.rows) if not is_missing(row[column])]

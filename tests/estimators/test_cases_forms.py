@@ -182,6 +182,12 @@ def test_regions_as_rows(read: Read) -> None:
     assert any("'Zürch'" in note for note in slip.notes)
 
 
+def test_regions_by_number_or_without_a_common_date(read: Read) -> None:
+    assert_same(read(lines("{d},1001,{n}\n{d},1002,1", "date,district,cases"), region="1001"))
+    with pytest.raises(InputError, match="--region"):
+        read("date,country,new\n2020-03-01,A,5\n2020-03-02,B,3\n")
+
+
 def test_regions_as_columns(read: Read) -> None:
     content = lines("{d},{n},1", "date,New York,Ohio")
     with pytest.raises(InputError, match=r"'New York', 'Ohio'. Choose one with --column"):
@@ -192,11 +198,8 @@ def test_regions_as_columns(read: Read) -> None:
 
 def test_merged_cells(read: Read) -> None:
     assert_same(read(lines("{d},A,1\n,B,{n}", "date,region,cases"), region="B"))
-    blocks = [lines(row, "").replace(",", name + ",", 1) for name, row in BLOCKS]
-    assert_same(read("region,date,cases\n" + "".join(blocks), region="B"))
-
-
-BLOCKS = [("A", ",{d},1"), ("B", ",{d},{n}")]
+    blocks = "A" + lines(",{d},1", "") + "B" + lines(",{d},{n}", "")
+    assert_same(read("region,date,cases\n" + blocks, region="B"))
 
 
 def test_parts_add_up_but_measures_and_totals_do_not(read: Read) -> None:
@@ -279,6 +282,7 @@ def test_pandas_objects() -> None:
     assert_same(read_cases(frame[frame.region == "B"]))
     assert_same(read_cases(frame.set_index(["region", "date"]), region="B"))
     assert_same(read_cases(frame.pivot(index="region", columns="date", values="n"), region="A"))
+    assert read_cases(pd.DataFrame([5, 0, 2, 0])).counts.tolist() == [5, 0, 2, 0]
     undated = read_cases(pd.Series([np.nan, 4, np.nan, 2, np.nan]), kind="daily")
     np.testing.assert_array_equal(undated.counts, [np.nan, 4, np.nan, 2, np.nan])
 
