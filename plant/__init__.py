@@ -1,1 +1,31 @@
-"""."""
+"""Models, their integration, noise, case reporting and the SIR closed forms."""
+
+from . import sir
+from .course import Course, simulate
+from .dompc import to_do_mpc
+from .errors import InputError
+from .flow import Flow
+from .model import Model
+from .models import SEIJR, SEIR, SIR
+from .reporting import Census, Delay, Reporting
+from .schedule import Schedule
+from .uncertainty import Distribution, Uncertainty
+
+__all__ = [
+    "SEIJR",
+    "SEIR",
+    "SIR",
+    "Census",
+    "Course",
+    "Delay",
+    "Distribution",
+    "Flow",
+    "InputError",
+    "Model",
+    "Reporting",
+    "Schedule",
+    "Uncertainty",
+    "simulate",
+    "sir",
+    "to_do_mpc",
+]

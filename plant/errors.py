@@ -35,6 +35,6 @@ def suggest(name: str, valid: Iterable[str]) -> str:
     choices = {choice.lower(): choice for choice in valid}
     if not choices:
         return "Nothing can be set here."
-    nearest = get_close_matches(name.lower(), choices, n=1)
+    nearest = get_close_matches(name.lower(), choices, n=1, cutoff=0.5)
     guess = f"Did you mean '{choices[nearest[0]]}'? " if nearest else ""
     return f"{guess}Choose from: {', '.join(choices.values())}."

@@ -1,0 +1,54 @@
+"""The contract of an estimator: reports go in, and a belief comes out."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+
+from ..plant import Model, Reporting, Uncertainty
+from ..plant.uncertainty import Prior
+from .belief import Belief
+
+
+@dataclass(frozen=True, eq=False)
+class Knowledge:
+    """What is known before the first report: the model, the doubt about it, and how it is seen."""
+
+    model: Model
+    uncertainty: Uncertainty = field(default_factory=Uncertainty)
+    reporting: Reporting = field(default_factory=Reporting)
+
+    @cached_property
+    def prior(self) -> Prior:
+        """The initial state and the parameters, as a function of normal scores."""
+        return Prior.of(self.model, self.uncertainty)
+
+
+class Observation(NamedTuple):
+    """What became known at the end of one day."""
+
+    day: int
+    """The time now: 1 at the end of the first day."""
+    level: float
+    """The mean level ordered over the day."""
+    cases: float
+    """New cases reported, or NaN for no report."""
+    span: int = 1
+    """How many days those cases cover."""
+    prevalence: tuple[float, ...] = ()
+    """A count, or NaN, for each of the reporting's prevalence tables."""
+
+
+@runtime_checkable
+class Estimator(Protocol):
+    """Follows one run. Whatever it remembers lives in the state that goes in and comes out."""
+
+    def start(self, knowledge: Knowledge, rng: np.random.Generator) -> Any:
+        """The state on day 0. Any random numbers come from `rng`, which is this run's own."""
+
+    def update(self, state: Any, observation: Observation) -> Any:
+        """The state one day later."""
+
+    def belief(self, state: Any) -> Belief:
+        """What that state believes. Asking changes nothing."""

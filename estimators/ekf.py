@@ -1,0 +1,143 @@
+"""The extended Kalman filter, in the logarithmic coordinates of `space`."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..plant.arrays import Floats
+from ..plant.native import call, kernel
+from .counts import log_expected
+from .filter import Filter
+from .forecast import fixed_scores
+from .space import NOISES, Probe, Space
+
+
+class Gaussian(NamedTuple):
+    mean: Floats
+    covariance: Floats
+
+
+class EKF(Filter):
+    """An extended Kalman filter over states, uncertain parameters and past incidence."""
+
+    def _begin(self, space: Space, rng: np.random.Generator) -> Gaussian:
+        axes = np.eye(len(space.prior.names))
+        slopes = (space.initial(axes) - space.initial(-axes)) / 2
+        return Gaussian(space.initial(np.zeros((1, len(axes))))[0], slopes.T @ slopes)
+
+    def _forecast(
+        self, space: Space, cloud: Gaussian, level: float, rng: np.random.Generator
+    ) -> Gaussian:
+        return Gaussian(*_propagate(space.linear_step.address, space.core, *cloud, level))
+
+    def _expect(self, cloud: Gaussian, probe: Probe) -> tuple[float, float, Floats]:
+        return _linearise(probe, *cloud)
+
+    def _correct(
+        self,
+        cloud: Gaussian,
+        probe: Probe,
+        before: tuple[float, float, Floats],
+        after: tuple[float, float],
+        rng: np.random.Generator,
+    ) -> Gaussian:
+        return Gaussian(*_regress(*cloud, *before, *after))
+
+    def _widen(
+        self, cloud: Gaussian, shift: Floats, spreads: Floats, rng: np.random.Generator
+    ) -> Gaussian:
+        return Gaussian(cloud.mean + shift, cloud.covariance + spreads.T @ spreads)
+
+    def _centre(self, cloud: Gaussian) -> Floats:
+        return cloud.mean
+
+    def _samples(self, space: Space, cloud: Gaussian) -> Floats:
+        root = square_root(cloud.covariance[: space.core, : space.core].copy())
+        return np.asarray(cloud.mean[: space.core] + fixed_scores(space.core) @ root.T)
+
+
+@kernel
+def square_root(covariance: Floats) -> Floats:
+    """The Cholesky factor of a matrix that may be only semidefinite."""
+    root = np.zeros_like(covariance)
+    for j in range(len(root)):
+        for i in range(j, len(root)):
+            rest = covariance[i, j]
+            for k in range(j):
+                rest -= root[i, k] * root[j, k]
+            if i == j and not rest > 1e-10 * covariance[j, j] + 1e-24:
+                break
+            root[i, j] = math.sqrt(rest) if i == j else rest / root[j, j]
+    return root
+
+
+@kernel
+def _propagate(
+    step: int, core: int, mean: Floats, covariance: Floats, level: float
+) -> tuple[Floats, Floats]:
+    size, fresh = len(mean), core + 1  # the core and today's incidence; older days only shift
+    columns = np.empty((1 + core + NOISES, fresh))
+    call(step, mean, np.zeros(NOISES), level, 0.0, columns)
+    after = np.empty(size)
+    for i in range(size):
+        after[i] = columns[0, i] if i < fresh else mean[i - 1]
+
+    half = np.zeros((fresh, size))  # Jacobian @ covariance
+    for i in range(fresh):
+        for k in range(core):
+            for j in range(size):
+                half[i, j] += columns[1 + k, i] * covariance[k, j]
+    spread = np.empty((size, size))
+    for i in range(size):
+        for j in range(i, size):
+            if i >= fresh:
+                value = covariance[i - 1, j - 1]
+            elif j >= fresh:
+                value = half[i, j - 1]
+            else:
+                value = 0.0
+                for k in range(core):
+                    value += half[i, k] * columns[1 + k, j]
+                for k in range(1 + core, len(columns)):
+                    value += columns[k, i] * columns[k, j]
+            spread[i, j] = spread[j, i] = value
+    return after, spread
+
+
+@kernel
+def _linearise(probe: Probe, mean: Floats, covariance: Floats) -> tuple[float, float, Floats]:
+    expected = log_expected(probe, mean.reshape(1, -1))[0]
+    everyone = 1.0
+    for j in range(probe.ratios):
+        everyone += math.exp(min(mean[j], 300.0))
+    gradient, linked = np.zeros(len(mean)), np.zeros(len(mean))
+    for j in range(len(mean)):
+        share = math.exp(min(mean[j], 300.0)) / everyone
+        gradient[j] = probe.weights[j] * share * math.exp(-expected) if probe.weights[j] else 0.0
+        gradient[j] -= share if j < probe.ratios else 0.0
+        for i in range(len(mean)):
+            linked[i] += covariance[j, i] * gradient[j]
+    variance = 0.0
+    for j in range(len(mean)):
+        variance += gradient[j] * linked[j]
+    return expected, variance, linked
+
+
+@kernel
+def _regress(
+    mean: Floats,
+    covariance: Floats,
+    expected: float,
+    variance: float,
+    linked: Floats,
+    new_expected: float,
+    new_variance: float,
+) -> tuple[Floats, Floats]:
+    mean, covariance = mean.copy(), covariance.copy()
+    if variance > 1e-14:
+        for i in range(len(mean)):
+            mean[i] += linked[i] * (new_expected - expected) / variance
+            for j in range(len(mean)):
+                covariance[i, j] -= linked[i] * linked[j] * (variance - new_variance) / variance**2
+    return mean, covariance

@@ -1,0 +1,83 @@
+"""The only two doors from the truth to a controller."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..plant import Model
+from ..plant.arrays import Floats
+from ..plant.spec import Spec
+from .base import Knowledge
+from .belief import Belief
+from .forecast import fixed_scores
+
+
+class Truth(NamedTuple):
+    """One run of the plant, on one day."""
+
+    model: Model
+    state: Floats
+    parameters: Floats
+
+
+class Oracle(Spec):
+    """An estimator that is shown the truth instead of reports."""
+
+    def reveal(self, knowledge: Knowledge, truth: Truth, day: int, level: float) -> Belief:
+        """The belief that this much of the truth gives."""
+        raise NotImplementedError
+
+
+class Perfect(Oracle):
+    """Knows the true state. Of the parameters it knows only the prior, and never learns more."""
+
+    def reveal(self, knowledge: Knowledge, truth: Truth, day: int, level: float) -> Belief:
+        model, prior = knowledge.model, knowledge.prior
+        state = translate(truth.state, truth.model, model)
+        scores = np.zeros((1, len(prior.names)))
+        centre = samples = prior.at(scores)[1]
+        if set(prior.names) - {"initial"}:
+            samples = prior.at(prior.correlate(fixed_scores(len(prior.names))))[1]
+        states = np.tile(state, (len(samples), 1))
+        return Belief(model, day, state, centre[0], states, samples, level, knowledge.uncertainty)
+
+
+class Clairvoyant(Oracle):
+    """Knows the true model, state and parameters of today, but not tomorrow's noise."""
+
+    def reveal(self, knowledge: Knowledge, truth: Truth, day: int, level: float) -> Belief:
+        model, x, p = truth.model, truth.state.copy(), truth.parameters.copy()
+        return Belief(model, day, x, p, x[None], p[None], level, knowledge.uncertainty)
+
+
+def translate(state: Floats, source: Model, target: Model) -> Floats:
+    """A state of one model in the compartments of another, matched by their roles.
+
+    Where the target has no latent stage, the latent count as prevalent: they soon will be.
+    """
+    if source.compartments == target.compartments:
+        return state.copy()
+    given, wanted = _roles(source), _roles(target)
+    stand_in = {"latent": "prevalent", "dead": "other", "other": "susceptible"}
+    result = np.zeros(len(wanted))
+    for name, role, share in zip(source.compartments, given, state, strict=True):
+        while role not in wanted:
+            role = stand_in[role]
+        fitting = [i for i, other in enumerate(wanted) if other == role]
+        namesake = [i for i in fitting if target.compartments[i] == name]
+        result[(namesake or fitting)[0]] += share
+    return result
+
+
+def _roles(model: Model) -> list[str]:
+    equations = model.dynamics.equations
+    members = {
+        "susceptible": equations.susceptible,
+        "prevalent": equations.prevalent,
+        "latent": equations.infected,
+        "dead": equations.dead,
+    }
+    return [
+        next((role for role, places in members.items() if i in places), "other")
+        for i in range(len(model.compartments))
+    ]

@@ -1,0 +1,86 @@
+"""A particle filter that keeps its parameters alive by kernel shrinkage (Liu and West 2001)."""
+
+import math
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from ..plant.arrays import Floats, Ints
+from ..plant.native import kernel
+from ..plant.spec import Count
+from .counts import log_expected, log_likelihood
+from .ekf import square_root
+from .members import Cloud, MemberFilter
+from .space import Probe, Space
+
+_BANDWIDTH = 0.4
+"""Jitter after resampling, in standard deviations of the cloud: about Silverman's rule."""
+_RESAMPLE_BELOW, _TEMPER_BELOW = 0.5, 0.2
+"""Effective shares of the particles."""
+_MOST_STAGES = 30
+
+
+class Particle(MemberFilter):
+    """A regularised particle filter. It weighs each count by its exact likelihood."""
+
+    members: Annotated[Count, Field(ge=50, le=1_000_000)] = 1000
+    """The number of particles."""
+
+    def _correct(
+        self,
+        cloud: Cloud,
+        probe: Probe,
+        before: tuple[float, float, Floats],
+        after: tuple[float, float],
+        rng: np.random.Generator,
+    ) -> Cloud:
+        # A sharp count is taken in parts, with fresh particles in between, or one would take all.
+        logs, left = before[2], 1.0
+        for stage in range(_MOST_STAGES):
+            fit, part = _log_likelihoods(float(probe.count), probe.size, logs), left
+            weights = _reweigh(cloud.weights, part * fit)
+            while _effective(weights) < _TEMPER_BELOW and stage < _MOST_STAGES - 1:
+                part /= 2
+                weights = _reweigh(cloud.weights, part * fit)
+            cloud, left = Cloud(cloud.vectors, weights), left - part
+            if left > 0 or _effective(weights) < _RESAMPLE_BELOW:
+                cloud = _renew(cloud, rng)
+            if left <= 0:
+                break
+            logs = log_expected(probe, cloud.vectors)
+        return cloud
+
+    def _samples(self, space: Space, cloud: Cloud) -> Floats:
+        return cloud.vectors[_systematic(cloud.weights, 0.5), : space.core]
+
+
+@kernel
+def _log_likelihoods(count: float, size: float, log_means: Floats) -> Floats:
+    return np.array([log_likelihood(count, size, log_mean) for log_mean in log_means])
+
+
+def _reweigh(weights: Floats, fit: Floats) -> Floats:
+    logs = np.log(weights + 1e-300) + fit
+    weights = np.exp(logs - logs.max())
+    return np.asarray(weights / weights.sum())
+
+
+def _effective(weights: Floats) -> float:
+    return 1 / float(weights @ weights) / len(weights)
+
+
+def _systematic(weights: Floats, offset: float) -> Ints:
+    points = (np.arange(len(weights)) + offset) / len(weights)
+    return np.minimum(np.searchsorted(np.cumsum(weights), points), len(weights) - 1)
+
+
+def _renew(cloud: Cloud, rng: np.random.Generator) -> Cloud:
+    """Equally weighted, distinct particles with the same mean and covariance."""
+    mean = cloud.weights @ cloud.vectors
+    anomalies = cloud.vectors - mean
+    root = square_root(anomalies.T @ (cloud.weights[:, None] * anomalies))
+    kept = anomalies[_systematic(cloud.weights, rng.random())]
+    jitter = rng.standard_normal(kept.shape) @ root.T
+    fresh = math.sqrt(1 - _BANDWIDTH**2) * kept + _BANDWIDTH * jitter
+    return Cloud(mean + fresh - fresh.mean(axis=0), np.full(len(kept), 1 / len(kept)))

@@ -1,0 +1,125 @@
+"""A model's compiled behaviour, on batches of states.
+
+States and parameters are matrices with a row for each run or sample. A vector counts as one row,
+and one row of parameters serves every state.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from . import generations, integrator
+from .arrays import Floats, Ints
+from .equations import Equations
+from .integrator import TOLERANCE
+from .native import Native, rows
+from .schedule import Schedule
+
+ENDEMIC_LOOKAHEAD = 365.0
+"""Days after release in which a peak counts, for a model whose epidemic need not end."""
+
+
+class Passage(NamedTuple):
+    """Where each row ends up after a stretch of time, and what happened on the way."""
+
+    states: Floats
+    peak: Floats
+    incidence: Floats
+    infected_days: Floats
+
+
+class Ending(NamedTuple):
+    """What follows from each row if no further measures are taken."""
+
+    final_size: Floats
+    peak: Floats
+    deaths: Floats
+
+
+class Dynamics:
+    """Integration, Rt and final size for one form of model."""
+
+    def __init__(self, equations: Equations) -> None:
+        self.equations = equations
+
+    @cached_property
+    def step(self) -> Native:
+        return integrator.compile_step(self.equations)
+
+    @cached_property
+    def _exposure(self) -> Native:
+        e = self.equations
+        return Native(e.x, e.p, e.u, ca.SX.sym("h"), e.exposure(e.x, e.p, e.achieved(e.u, e.p)))
+
+    @cached_property
+    def _layout(self) -> generations.Layout:
+        e = self.equations
+        sources = e.sources[e.infections]
+        return generations.Layout(
+            self._exposure.address, sources, e.entries, e.infected, e.susceptible
+        )
+
+    def advance(
+        self,
+        states: Floats,
+        parameters: Floats,
+        schedule: Schedule,
+        start: float,
+        end: float,
+        tolerance: float = TOLERANCE,
+    ) -> Passage:
+        """Follow a schedule of ordered levels from `start` to `end`."""
+        after = rows(states).copy()
+        sums = integrator.follow(
+            self.step.address,
+            after,
+            rows(parameters),
+            *schedule.arrays(),
+            float(start),
+            float(end),
+            tolerance,
+        )
+        peak = sums[:, 0] if end > start else self.prevalence(after)
+        return Passage(after, peak, sums[:, 1], sums[:, 2])
+
+    def release(self, states: Floats, parameters: Floats, tolerance: float = TOLERANCE) -> Ending:
+        """Let the epidemic run out without measures, however late its last wave comes."""
+        equations, parameters = self.equations, rows(parameters)
+        if not equations.closed:
+            year = self.advance(states, parameters, Schedule(), 0, ENDEMIC_LOOKAHEAD, tolerance)
+            undefined = np.full(len(year.peak), np.nan)
+            return Ending(undefined, year.peak, undefined)
+        after = rows(states).copy()
+        # The final-size relation closes the count of infections, but not that of deaths.
+        left = 1e-9 if len(equations.dead) else 1e-4
+        peak = generations.settle(
+            self.step.address, self._layout, after, parameters, left, tolerance
+        )
+        return Ending(self.final_size(after, parameters), peak, add_up(after, equations.dead))
+
+    def final_size(self, states: Floats, parameters: Floats, level: float = 0.0) -> Floats:
+        """The final size under a lasting level, without integrating. Exact for bilinear models."""
+        return generations.final_sizes(self._layout, rows(states), rows(parameters), float(level))
+
+    def rt(self, states: Floats, parameters: Floats, level: float = 0.0) -> Floats:
+        """The effective reproduction number under an ordered level."""
+        return generations.reproduction(self._layout, rows(states), rows(parameters), float(level))
+
+    def prevalence(self, states: Floats) -> Floats:
+        return add_up(states, self.equations.prevalent)
+
+    def infected(self, states: Floats) -> Floats:
+        return add_up(states, self.equations.infected)
+
+    def susceptible(self, states: Floats) -> Floats:
+        return add_up(states, self.equations.susceptible)
+
+
+def add_up(states: Floats, members: Ints) -> Floats:
+    """The sum of some compartments, added in an order that no batch size can change."""
+    result = np.zeros(states.shape[:-1])
+    for member in members:
+        result += states[..., member]
+    return result

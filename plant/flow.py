@@ -1,0 +1,31 @@
+"""What a model's `flows` method receives and returns."""
+
+from typing import NamedTuple
+
+from .arrays import Symbol
+from .errors import InputError, suggest
+
+
+class Flow(NamedTuple):
+    """People move from `source` to `target` at `rate`, per person in the source and per day."""
+
+    source: str
+    target: str
+    rate: Symbol
+
+
+class Shares:
+    """The share of the population in each compartment, as `x.I` or `x["I"]`."""
+
+    def __init__(self, values: dict[str, Symbol]) -> None:
+        self._values = values
+
+    def __getitem__(self, name: str) -> Symbol:
+        if name not in self._values:
+            raise InputError(f"flows() uses compartment '{name}'. {suggest(name, self._values)}")
+        return self._values[name]
+
+    def __getattr__(self, name: str) -> Symbol:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]

@@ -1,0 +1,11 @@
+"""Sizes past which input is refused at once. Each is far above real use."""
+
+DAYS = 20_000
+RUNS = 10_000_000
+COMPARTMENTS = 100
+LEVELS = 50
+POLICIES = 200
+PLAN_STEPS = 5_000
+RATE = 1_000.0
+"""Per person and day: a mean stay of about a minute and a half."""
+SCENARIO_BYTES = 1_000_000
