@@ -1,0 +1,105 @@
+"""The contract of a controller: a belief and a situation go in, and a plan comes out."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol, runtime_checkable
+
+import numpy as np
+
+from ..estimators import Belief
+from ..plant import InputError, Model, Schedule
+from ..plant.spec import Spec
+from .goal import Goal
+
+
+@dataclass(frozen=True, kw_only=True)
+class Situation:
+    """When a decision is taken, to what end, and what has been done so far."""
+
+    days: int
+    """Measures end on this day at the latest."""
+    goal: Goal = field(default_factory=Goal)
+    day: int = 0
+    """The day on which this decision takes effect. The belief is for the same day."""
+    every: int | None = None
+    """Days until the next decision, or None if this is the only one."""
+    delay: int = 0
+    """Days between a decision and its effect: the first day on which measures can begin."""
+    past: Schedule = field(default_factory=Schedule)
+    """The levels ordered before `day`."""
+    memory: Any = None
+    """What the last plan asked to have back."""
+    rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+    """This run's own random numbers."""
+
+    @property
+    def level(self) -> float:
+        """The level in force until this decision."""
+        return self.past.at(self.day)
+
+    @property
+    def spent(self) -> float:
+        """Level-days ordered so far."""
+        return self.past.cost(0, self.day)
+
+    @property
+    def budget(self) -> float:
+        """Level-days that are left: infinite if the goal sets no budget."""
+        return math.inf if self.goal.budget is None else max(self.goal.budget - self.spent, 0.0)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Levels from the situation's day on. Under feedback they hold until the next decision."""
+
+    schedule: Schedule
+    status: Literal["ok", "relaxed", "failed"] = "ok"
+    """"relaxed": the goal is out of reach. "failed": a solver failed, and this is a fallback."""
+    note: str = ""
+    """Why, in a sentence for the user."""
+    memory: Any = None
+    """Handed back in the next situation."""
+
+
+@runtime_checkable
+class Controller(Protocol):
+    """Planned once on day 0, it is an open-loop policy. Planned again, it is feedback."""
+
+    def plan(self, belief: Belief, situation: Situation) -> Plan | Schedule | float:
+        """A plan, a bare schedule, or just the level to hold until the next decision."""
+
+
+class Planner(Spec):
+    """A built-in controller: frozen settings, with whatever it remembers passed in and out."""
+
+    def check(self, model: Model, goal: Goal, days: int) -> None:
+        """Refuse, before any run starts, settings that do not fit the scenario."""
+
+    def plan(self, belief: Belief, situation: Situation) -> Plan | float:
+        """The plan from this belief."""
+        raise NotImplementedError
+
+
+def check_level(level: float | None, goal: Goal, key: str = "level") -> None:
+    """Refuse a level that the goal does not allow."""
+    if level is not None and level > goal.max_level:
+        raise InputError(
+            f"{level:g} is above goal.max_level, {goal.max_level:g}. Lower one or raise the other.",
+            key,
+        )
+
+
+def check_day(day: float | None, days: int, key: str) -> None:
+    """Refuse a time after measures must have ended."""
+    if day is not None and day > days:
+        raise InputError(f"reaches day {day:g}, but measures end on day {days}. Raise `days`.", key)
+
+
+def check_cost(cost: float, goal: Goal, key: str) -> None:
+    """Refuse fixed measures that the budget does not cover."""
+    if goal.budget is not None and cost > goal.budget * (1 + 1e-9):
+        raise InputError(
+            f"costs {cost:g} level-days, but goal.budget is {goal.budget:g}. Spend less, or raise "
+            "the budget.",
+            key,
+        )

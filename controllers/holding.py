@@ -1,0 +1,70 @@
+"""The two phases that the wait-maintain policies share: reach the cap, and hold prevalence there."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from .goal import CAP_TOLERANCE
+from .outbreak import Outbreak, root
+
+NEAR = 1e-4
+"""A prevalence within this share of the cap is at it."""
+
+Changes = list[tuple[float, float]]
+
+
+class Approach(NamedTuple):
+    """The outbreak when waiting ends, and when prevalence is at the cap and can be held."""
+
+    start: Outbreak
+    at_cap: Outbreak
+
+    @property
+    def changes(self) -> Changes:
+        pushes = self.at_cap.day > self.start.day
+        return [(self.start.day, self.start.max_level)] if pushes else []
+
+
+def waiting_share(now: Outbreak, cap: float) -> float:
+    """The share that may recover before the highest level is needed to keep the cap."""
+    lowest = now.lowest_r
+    if now.peak(lowest) >= cap * (1 - NEAR):
+        return 0.0
+    return root(lambda r: now.beyond(now.r0, r).peak(lowest) - cap, 0.0, now.to_herd_immunity)
+
+
+def approach(now: Outbreak, cap: float) -> Approach:
+    """Wait as long as the cap allows. Where the highest level cannot hold it at once, push first."""
+    start, lowest = now.later(now.r0, waiting_share(now, cap)), now.lowest_r
+    share = start.to_peak(lowest)
+    if start.peak(lowest) > cap * (1 + NEAR):
+        share = root(lambda r: start.beyond(lowest, r).i - cap, share, start.to_end(lowest))
+    return Approach(start, start.later(lowest, share))
+
+
+def maintained(now: Outbreak, cap: float, s: float) -> Outbreak:
+    """The outbreak once prevalence has been held at the cap until S has fallen to `s`."""
+    if s >= now.s:
+        return now
+    return replace(now, s=s, i=cap, day=now.day + (now.s - s + now.i - cap) / (now.gamma * cap))
+
+
+def maintaining_cost(now: Outbreak, cap: float, s: float) -> float:
+    """The level-days that this takes: the integral of 1 - 1/(R0 S)."""
+    if s >= now.s:
+        return 0.0
+    return (now.s - s - math.log(now.s / s) / now.r0) / (now.gamma * cap * now.adherence)
+
+
+def maintain(now: Outbreak, cap: float, s: float, until: float) -> Changes:
+    """R = 1/S as a staircase so fine that prevalence stays within the cap's tolerance."""
+    changes, end = [], min(maintained(now, cap, s).day, until)
+    day, left, above = now.day, now.s, now.i - cap
+    while day < end - 1e-9:
+        # A stair that lasts h infectious periods lifts prevalence by h^2 cap / (8 S) in between.
+        days = min(math.sqrt(2 * CAP_TOLERANCE * left / cap) / now.gamma, end - day)
+        recovered = now.gamma * cap * days
+        infections = recovered - above
+        changes.append((day, now.level_for(-math.log1p(-infections / left) / recovered)))
+        day, left, above = day + days, left - infections, 0.0
+    return changes

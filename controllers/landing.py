@@ -1,0 +1,116 @@
+"""Sereno et al. (2021): two policies that land on the herd threshold under a cap on prevalence."""
+
+from ..estimators import Belief
+from ..plant import Model, Schedule
+from ..plant.spec import Positive
+from .base import Plan, Situation, check_day
+from .goal import Goal, GoalError
+from .holding import NEAR, approach, maintain, maintained, waiting_share
+from .outbreak import Outbreak, SIRPlanner, need_cap, root
+
+_LATE = "No level could both keep the cap and land on the herd threshold; the nearest was ordered."
+
+
+class _Landing(SIRPlanner):
+    until: Positive | None = None
+    """The day on which measures end. Left out: the scenario's `days`."""
+
+    def check(self, model: Model, goal: Goal, days: int) -> None:
+        super().check(model, goal, days)
+        need_cap(goal)
+        check_day(self.until, days, "until")
+
+    def plan(self, belief: Belief, situation: Situation) -> Plan:
+        now, cap = Outbreak.of(belief, situation), need_cap(situation.goal)
+        until = self.until or situation.days
+        # The memory is the day on which the last phase begins. From then on only its level moves.
+        if situation.memory is not None and situation.memory < situation.day:
+            changes, landing = [], now
+        elif now.growing:
+            changes, landing = self._lead_in(now, cap, until, situation)
+        else:
+            return Plan(Schedule())
+        r = landing.landing_r
+        if landing.peak(r) > cap * (1 + NEAR):
+            r = root(lambda r: landing.peak(r) - max(cap, landing.i), 1 / landing.s, r)
+        schedule = Schedule([*changes, (landing.day, landing.level_for(r))]).until(until)
+        memory = (
+            min(landing.day, situation.memory or landing.day) if landing is now else landing.day
+        )
+        met = r >= now.lowest_r * (1 - NEAR) and now.peak(now.lowest_r) <= cap * (1 + NEAR)
+        if met or now.day >= until:
+            return Plan(schedule, memory=memory)
+        return Plan(schedule, "relaxed", _LATE, memory)
+
+    def _lead_in(
+        self, now: Outbreak, cap: float, until: float, situation: Situation
+    ) -> tuple[list[tuple[float, float]], Outbreak]:
+        """The changes before the last phase, and the outbreak at its start."""
+        raise NotImplementedError
+
+
+def _latest_landing(now: Outbreak) -> float:
+    """The recovered share after which even the highest level overshoots the herd threshold."""
+    return root(lambda r: now.beyond(now.r0, r).landing_r - now.lowest_r, 0, now.to_herd_immunity)
+
+
+def _check_reach(now: Outbreak, cap: float) -> None:
+    if now.landing_r < now.lowest_r:
+        needed = (1 - now.landing_r / now.r0) / now.adherence
+        raise GoalError(
+            f"level {now.max_level:g} overshoots the herd threshold even from today. "
+            f"Raise goal.max_level to {needed + 5e-5:.4f} or more.",
+            "controller",
+        )
+    if now.peak(now.lowest_r) > cap * (1 + NEAR):
+        raise GoalError(
+            f"even the highest level, from today, breaks the cap of {cap:g}. "
+            f"The lowest goal.peak that can be kept is {now.peak(now.lowest_r) * 1.0005:.4g}.",
+            "controller",
+        )
+
+
+class Goldilocks(_Landing):
+    """The one start and level that both touch the cap and land on the herd threshold.
+
+    Under feedback the start follows the belief, and then the level does. It stays one interval.
+    """
+
+    def _lead_in(
+        self, now: Outbreak, cap: float, until: float, situation: Situation
+    ) -> tuple[list[tuple[float, float]], Outbreak]:
+        def peak(share: float) -> float:  # Definition 4.1 asks that this be the cap
+            then = now.beyond(now.r0, share)
+            return then.peak(then.landing_r)
+
+        latest = _latest_landing(now)
+        if situation.every is None:
+            _check_reach(now, cap)
+            if not peak(0.0) <= cap <= peak(latest):
+                raise GoalError(
+                    f"no goldilocks lockdown exists for a cap of {cap:g}. One exists for goal.peak "
+                    f"from {peak(0.0) * 1.0005:.4g} to {peak(latest) / 1.0005:.4g}; "
+                    "'wait-maintain-suspend' has no such limits.",
+                    "controller",
+                )
+        return [], now.later(now.r0, root(lambda share: peak(share) - cap, 0.0, latest))
+
+
+class WaitMaintainSuspend(_Landing):
+    """Wait for the cap, hold prevalence there, then keep the level that lands (equation 12)."""
+
+    def _lead_in(
+        self, now: Outbreak, cap: float, until: float, situation: Situation
+    ) -> tuple[list[tuple[float, float]], Outbreak]:
+        if situation.every is None:
+            _check_reach(now, cap)
+        latest = _latest_landing(now)
+        if latest <= waiting_share(now, cap):
+            return [], now.later(now.r0, latest)
+        path = approach(now, cap)
+        held = path.at_cap
+        # Theorem 4.2: maintaining ends where the landing R equals 1/S.
+        s = held.s
+        if held.landing_r * held.s > 1:
+            s = root(lambda s: maintained(held, cap, s).landing_r * s - 1, 1 / now.r0, held.s)
+        return path.changes + maintain(held, cap, s, until), maintained(held, cap, s)

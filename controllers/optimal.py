@@ -1,0 +1,195 @@
+"""Optimal control for any model, and MPC: the same planner, run again from each new belief."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from ..estimators import Belief
+from ..plant import InputError, Model, Schedule, limits
+from ..plant.schedule import TIME_TOLERANCE
+from ..plant.spec import Level, Positive, PositiveShare, Whole, Word
+from .base import Plan, Planner, Situation, check_level
+from .goal import Goal, need_final_size, size_floor
+from .risk import RiskBudget
+from .solvers import continuous, search
+from .solvers.cautious import cautious
+from .solvers.problem import Problem, Solution, Steps, Weights
+from .verdict import judge, refusal
+
+
+@dataclass(frozen=True)
+class _Memory:
+    solution: Solution | None = None
+    risk_used: float = 0.0
+
+
+class Optimal(Planner):
+    """The plan that minimises cost, or another objective, within the goal.
+
+    Planned once, it refuses a goal that no plan can meet. Under feedback it does the least harm
+    instead: first to the cap, then to the final size, then to the objective.
+    """
+
+    minimise: Word[Literal["cost", "final_size", "peak", "weighted"]] = "cost"
+    """The objective."""
+    weights: Weights | None = None
+    """The weights of the "weighted" objective."""
+    levels: Annotated[tuple[Level, ...], Field(min_length=1, max_length=limits.LEVELS)] | None = (
+        None
+    )
+    """The only levels that may be ordered, beside 0. Left out: any up to the goal's highest."""
+    dwell: Positive | None = None
+    """The fewest days for which a level is held."""
+    step: Positive | None = None
+    """Days between allowed changes. Left out: 1, or for `mpc` the days between decisions."""
+    horizon: Positive | None = None
+    """Days that each plan looks ahead. Left out: until the scenario's `days`."""
+    max_switches: Whole | None = None
+    """The most changes of level in a run, the last release included. Needs `levels`."""
+    final_size_at: Word[Literal["infinity", "horizon"]] = "infinity"
+    """"horizon" limits only 1 - S on the last day, as Sereno et al. print their Problem 13."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.minimise == "weighted") != (self.weights is not None):
+            raise InputError('`weights` and minimise = "weighted" go together.', "weights")
+        if self.max_switches is not None and self.levels is None:
+            raise InputError("needs `levels`, between which to switch.", "max_switches")
+        if self.levels is not None and not any(self.levels):
+            raise InputError("needs a level above 0.", "levels")
+        return self
+
+    def check(self, model: Model, goal: Goal, days: int) -> None:
+        check_level(max(self.levels or [0.0]), goal, "levels")
+        if self.minimise == "final_size":
+            need_final_size(model, "minimise")
+        sized = goal.final_size is not None or goal.final_size_margin is not None
+        if self.final_size_at == "horizon" and not sized:
+            raise InputError("needs a final size under [goal] to apply to.", "final_size_at")
+        if min(days, self.horizon or days) / (self.step or 1) > limits.PLAN_STEPS:
+            raise InputError(
+                f"a plan may have {limits.PLAN_STEPS} steps. Take a longer step or a horizon.",
+                "step",
+            )
+
+    def plan(self, belief: Belief, situation: Situation) -> Plan:
+        memory: _Memory = situation.memory or _Memory()
+        if self.levels:
+            situation = replace(situation, goal=situation.goal.replace(max_level=max(self.levels)))
+        problem = self._problem(belief, situation)
+        following = situation.day + (situation.every or math.inf)
+        if problem.start >= min(following, problem.end) - TIME_TOLERANCE:  # nothing can change yet
+            ahead = memory.solution.schedule if memory.solution else Schedule()
+            return Plan(situation.past.then(problem.start, ahead), memory=memory)
+
+        budget = self._risk(belief, situation, problem, memory.risk_used)
+        guarded = problem if budget is None else _guarded(problem, budget)
+        solution = self._solve(guarded, memory.solution, belief, situation)
+        if solution is None:
+            schedule = cautious(guarded)
+            plan = Plan(schedule, "failed", "The solver failed, so a cautious rule set the level.")
+        else:
+            plan = judge(problem, solution, belief, situation)
+            if plan.status == "relaxed" and situation.every is None:
+                raise refusal(problem, solution, lambda p: self._solve(p, None, belief, situation))
+        schedule = situation.past.then(problem.start, plan.schedule)
+        used = memory.risk_used + (budget.added_by(schedule) if budget else 0.0)
+        return replace(plan, schedule=schedule, memory=_Memory(solution, used))
+
+    def _default_step(self, situation: Situation) -> float:
+        return 1.0
+
+    def _risk(
+        self, belief: Belief, situation: Situation, problem: Problem, used: float
+    ) -> RiskBudget | None:
+        return None
+
+    def _solve(
+        self, problem: Problem, last: Solution | None, belief: Belief, situation: Situation
+    ) -> Solution | None:
+        if problem.steps is None:
+            return continuous.solve(problem, last)
+        return search.solve(problem, last, thorough=last is None and not isinstance(self, MPC))
+
+    def _problem(self, belief: Belief, situation: Situation) -> Problem:
+        now, goal, past = situation.day, situation.goal, situation.past
+        step = self.step or self._default_step(situation)
+        if self.levels is None and self.dwell:
+            step *= math.ceil(self.dwell / step - 1e-9)
+        end = min(situation.days, now + max(self.horizon or math.inf, situation.every or 0))
+
+        def on_grid(time: float) -> float:
+            return situation.delay + step * math.ceil((time - situation.delay) / step - 1e-9)
+
+        start = min(on_grid(max(now, past.days[-1] + (self.dwell or 0) if past else now)), end)
+        edges = np.append(np.arange(start, end - TIME_TOLERANCE, step), end)
+        if self.levels is None and len(edges) > 2 and end - edges[-2] < (self.dwell or 0):
+            edges = np.delete(edges, -2)  # too short a last block joins the one before
+        steps = None
+        if self.levels:
+            switches = None if self.max_switches is None else self.max_switches - len(past)
+            steps = Steps(
+                tuple(sorted({0.0, *self.levels})), self.dwell or 0.0, past.at(now), switches
+            )
+        return Problem(
+            model=belief.model,
+            state=belief.model.dynamics.advance(
+                belief.state, belief.parameters, past, now, start
+            ).states[0],
+            parameters=belief.parameters,
+            edges=edges,
+            step=step,
+            commit=min(max(on_grid(now + (situation.every or end)), start), end),
+            max_level=goal.max_level,
+            cap=goal.peak,
+            later_cap=goal.peak,
+            size=goal.size_limit(belief),
+            size_floor=size_floor(belief),
+            budget=max(situation.budget - past.cost(now, start), 0.0),
+            minimise=self.minimise,
+            weights=self.weights,
+            steps=steps,
+            size_at_end=self.final_size_at == "horizon",
+            released=situation.every is None or end >= situation.days,
+            feedback=situation.every is not None,
+        )
+
+
+class MPC(Optimal):
+    """Model predictive control. Without an estimator of its own it gets the default one."""
+
+    risk: Annotated[PositiveShare, Field(lt=1)] | None = None
+    """The chance that a run ever breaks the cap. Left out: plan on the central estimate alone."""
+
+    def check(self, model: Model, goal: Goal, days: int) -> None:
+        super().check(model, goal, days)
+        if self.risk is not None and goal.peak is None:
+            raise InputError("is the chance of breaking the cap. Set `peak` under [goal].", "risk")
+
+    def _default_step(self, situation: Situation) -> float:
+        return float(situation.every or 1)
+
+    def _risk(
+        self, belief: Belief, situation: Situation, problem: Problem, used: float
+    ) -> RiskBudget | None:
+        if self.risk is None or problem.cap is None:
+            return None
+        dwell = problem.steps.held(problem.step) if problem.steps else 0.0
+        left = self.risk - used
+        return RiskBudget(
+            belief, situation, problem.cap, left, problem.start, problem.commit, dwell
+        )
+
+
+def _guarded(problem: Problem, budget: RiskBudget) -> Problem:
+    """The problem with the first move kept safe, and room for the spread in later ones."""
+    problem = replace(problem, later_cap=budget.planning_cap())
+    if problem.steps is None:
+        affordable = problem.budget / (problem.commit - problem.start)
+        return replace(problem, floor=min(budget.lowest_level(), affordable))
+    steps = problem.steps
+    safe = tuple(level for level in steps.levels if budget.affords(level)) or steps.levels[-1:]
+    return replace(problem, steps=steps._replace(safe=safe))

@@ -1,0 +1,129 @@
+"""A belief as the SIR closed forms see it, and the base of the planners that rest on them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+from scipy.optimize import brentq
+
+from ..estimators import Belief
+from ..plant import SIR, InputError, Model, sir
+from .base import Planner, Situation
+from .goal import Goal
+
+
+class SIRPlanner(Planner):
+    """A planner from a paper's closed forms. It plans for SIR only, but may drive any plant."""
+
+    def check(self, model: Model, goal: Goal, days: int) -> None:
+        need_sir(model)
+
+
+def is_sir(model: Model) -> bool:
+    """Whether the closed forms hold for this model."""
+    return type(model).flows is SIR.flows
+
+
+def need_sir(model: Model) -> None:
+    """Refuse a model for which the closed forms do not hold."""
+    if not is_sir(model):
+        name = type(model).__name__
+        raise InputError(
+            f"this rests on SIR closed forms, and cannot plan for {name}. Use 'optimal', 'mpc' or "
+            f"'lockdown'; or plan on an SIR [model] and name {name} as the `kind` under [truth].",
+            "controller",
+        )
+
+
+def need_cap(goal: Goal) -> float:
+    """The goal's cap, which must be there."""
+    if goal.peak is None:
+        raise InputError("this needs a cap on prevalence. Set `peak` under [goal].", "controller")
+    return goal.peak
+
+
+def root(function: Callable[[float], float], low: float, high: float) -> float:
+    """Where a function crosses zero between two points, or else the point where it is nearer."""
+    at_low, at_high = function(low), function(high)
+    if at_low * at_high >= 0:
+        return low if abs(at_low) <= abs(at_high) else high
+    return float(brentq(function, low, high, xtol=1e-300, rtol=1e-13, maxiter=1000))
+
+
+@dataclass(frozen=True)
+class Outbreak:
+    """An SIR epidemic on one day. It moves by recovered share, for which all is closed form."""
+
+    r0: float
+    gamma: float
+    s: float
+    i: float
+    day: float = 0.0
+    adherence: float = 1.0
+    max_level: float = 1.0
+
+    @classmethod
+    def of(cls, belief: Belief, situation: Situation | None = None) -> Self:
+        """The belief's central estimate."""
+        need_sir(belief.model)
+        r0, highest = belief["r0"] * belief["transmission"], 1.0
+        if situation is not None:
+            highest = situation.goal.max_level
+        state = belief["S"], belief["I"], belief.day
+        return cls(r0, belief["gamma"], *state, max(belief["adherence"], 1e-9), highest)
+
+    @property
+    def growing(self) -> bool:
+        """Whether there is an epidemic, and herd immunity still lies ahead."""
+        return self.i > 0 and self.r0 * self.s > 1
+
+    @property
+    def lowest_r(self) -> float:
+        """The reproduction number under the highest level."""
+        return self.r_at(self.max_level)
+
+    @property
+    def to_herd_immunity(self) -> float:
+        """The further recovered share at which the free epidemic peaks."""
+        return self.to_peak(self.r0)
+
+    @property
+    def landing_r(self) -> float:
+        """The lasting R under which S comes to rest at 1/R0 (Sereno et al., equation 10)."""
+        if not self.growing:
+            return 0.0
+        return math.log(self.s * self.r0) / (self.s + self.i - 1 / self.r0)
+
+    def r_at(self, level: float) -> float:
+        """The reproduction number under an ordered level."""
+        return self.r0 * (1 - min(level * self.adherence, 1.0))
+
+    def level_for(self, r: float) -> float:
+        """The level to order for a reproduction number, or the nearest that may be ordered."""
+        return min(max((1 - r / self.r0) / self.adherence, 0.0), self.max_level)
+
+    def peak(self, r: float) -> float:
+        """The highest prevalence under a lasting reproduction number."""
+        return sir.peak(r, self.s, self.i)
+
+    def to_peak(self, r: float) -> float:
+        """The further recovered share at which that peak comes."""
+        return math.log(r * self.s) / r if r * self.s > 1 else 0.0
+
+    def to_end(self, r: float) -> float:
+        """The share that has yet to recover under a lasting reproduction number."""
+        return sir.final_size(r, self.s, self.i) - (1 - self.s) + self.i
+
+    def days_for(self, r: float, share: float) -> float:
+        """How long a further share takes to recover."""
+        return sir.time_to_recover(r, self.gamma, self.s, self.i, share)
+
+    def beyond(self, r: float, share: float) -> Self:
+        """The shares once a further share has recovered. Quick, since the day is left as it is."""
+        s, i = sir.after_recovering(r, self.s, self.i, share)
+        return replace(self, s=s, i=i)
+
+    def later(self, r: float, share: float) -> Self:
+        """The same, with the day on which that happens."""
+        return replace(self.beyond(r, share), day=self.day + self.days_for(r, share))

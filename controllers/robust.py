@@ -1,0 +1,60 @@
+"""The same problem as do-mpc's multi-stage robust MPC, to compare against."""
+
+from functools import partial
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..estimators import Belief
+from ..plant import InputError, Model, Schedule
+from ..plant.arrays import Floats
+from .base import Situation
+from .goal import Goal
+from .optimal import MPC
+from .solvers import continuous, tree
+from .solvers.problem import Problem, Solution
+
+_DEFAULT_RISK = 0.05
+
+
+class DoMPC(MPC):
+    """do-mpc's scenario tree, with three branches that share their first move.
+
+    One branch is the central estimate. The others are the belief's likeliest parameters and state
+    for the `risk` and 1 - `risk` quantiles of prevalence at the next decision. So `risk` sets the
+    tree's width for each decision, and is no promise about the run.
+    """
+
+    def check(self, model: Model, goal: Goal, days: int) -> None:
+        super().check(model, goal, days)
+        if self.levels is not None:
+            raise InputError(
+                "do-mpc hands levels to Bonmin, which knows no dwell time and returns no measures "
+                "when it fails. Use the 'mpc' controller for quantised plans.",
+                "levels",
+            )
+
+    def _risk(self, belief: Belief, situation: Situation, problem: Problem, used: float) -> None:
+        return None
+
+    def _solve(
+        self, problem: Problem, last: Solution | None, belief: Belief, situation: Situation
+    ) -> Solution | None:
+        branches = _branches(belief, situation, problem, self.risk or _DEFAULT_RISK)
+        return continuous.solve(problem, last, partial(tree.attempts, branches))
+
+
+def _branches(
+    belief: Belief, situation: Situation, problem: Problem, risk: float
+) -> tuple[Floats, Floats]:
+    """For each branch: the factor on the infected share, and the parameters."""
+    dynamics, samples = belief.model.dynamics, belief.parameter_samples
+    held = situation.past if situation.level else Schedule()
+    ahead = dynamics.advance(belief.state_samples, samples, held, belief.day, problem.commit)
+    danger = np.log(dynamics.prevalence(ahead.states) + 1e-300)
+    scores = (danger - danger.mean()) / (danger.std() + 1e-9)
+    logs = np.log(np.column_stack([dynamics.infected(belief.state_samples), samples]) + 1e-300)
+    slopes = scores @ (logs - logs.mean(axis=0)) / len(scores)
+    factors = np.exp(np.outer([0, -ndtri(risk), ndtri(risk)], slopes))
+    spread = np.clip(belief.parameters * factors[:, 1:], samples.min(axis=0), samples.max(axis=0))
+    return factors[:, 0], np.vstack([belief.parameters, spread[1:]])

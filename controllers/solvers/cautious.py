@@ -1,0 +1,76 @@
+"""A rule that needs no optimiser: the first guess for one, and the fallback when it fails.
+
+At each step it takes the mildest level after which the highest level would still keep the cap and
+the final size. It stops when the free epidemic meets the goal.
+"""
+
+import math
+
+import numpy as np
+
+from ...plant import Schedule
+from ...plant.arrays import Floats
+from .problem import Problem
+
+_CANDIDATES = 17
+_TOLERANCE = 1e-5
+_RESCUE_STAYS = 5
+"""Infectious periods for which the highest level is followed, to see prevalence turn."""
+
+
+def cautious(problem: Problem) -> Schedule:
+    """The rule's schedule. It keeps the budget, and any levels, dwell time and switches."""
+    dynamics, steps = problem.model.dynamics, problem.steps
+    cap, aim = _aims(problem)
+    choices = np.array(steps.levels) if steps else np.linspace(0, problem.max_level, _CANDIDATES)
+    block = round(steps.held(problem.step) / problem.step) if steps else 1
+    edges = np.append(problem.edges[:-1:block], problem.end)
+    level, switches = (steps.current, steps.switches) if steps else (0.0, None)
+    state, left, changes = problem.state, problem.budget, []
+    for start, end in zip(edges, edges[1:], strict=False):
+        least = min(steps.safe or [0.0]) if steps else problem.floor
+        options = np.maximum(choices, least) if start < problem.commit else choices
+        after = problem.hold(np.tile(state, (len(options), 1)), options, end - start, _TOLERANCE)
+        free = dynamics.release(state, problem.parameters, _TOLERANCE)
+        if (
+            not options[0]
+            and free.peak[0] <= cap
+            and not free.final_size[0] > (problem.size or aim)
+        ):
+            break
+        safe = _rescued(problem, after.states, cap, aim) & (after.peak <= cap)
+        pick = int(safe.argmax()) if safe.any() else len(options) - 1
+        if switches is not None and options[pick] != level:
+            if switches >= 2:  # one is kept back for the release
+                pick, switches = pick if switches > 2 else len(options) - 1, switches - 1
+            else:
+                pick = int(np.abs(options - level).argmin())
+        if options[pick] * (end - start) > left or (steps and end - start < steps.dwell):
+            break
+        level, state = float(options[pick]), after.states[pick]
+        left -= level * (end - start)
+        changes += [(start, level), (end, 0.0)]
+    return Schedule(changes)
+
+
+def _aims(problem: Problem) -> tuple[float, float]:
+    """The cap to hold, and the final size at which the highest level should come to rest."""
+    cap, size = problem.later_cap or math.inf, problem.size
+    if problem.minimise == "weighted":
+        return 0.0, math.inf
+    if problem.minimise == "peak":
+        cap = min(cap, problem.replay(Schedule()).peak / 2)
+    if problem.minimise == "final_size" and size is None:
+        size = problem.size_floor + 0.01
+    if size is None:
+        return cap, math.inf
+    return cap, size - max((size - problem.size_floor) / 2, 1e-3)
+
+
+def _rescued(problem: Problem, states: Floats, cap: float, aim: float) -> Floats:
+    highest = np.full(len(states), problem.max_level)
+    safe = problem.hold(states, highest, _RESCUE_STAYS * problem.stay, _TOLERANCE).peak <= cap
+    if aim < math.inf:
+        sizes = problem.model.dynamics.final_size(states, problem.parameters, problem.max_level)
+        safe &= sizes <= aim
+    return np.asarray(safe)

@@ -1,0 +1,199 @@
+"""One optimal control problem, stated without regard to the method, and a plan's true outcome."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from ...plant import InputError, Model, Schedule
+from ...plant.arrays import Floats, Symbol
+from ...plant.dynamics import Passage
+from ...plant.integrator import TOLERANCE
+from ...plant.spec import NonNegative, Spec
+from ..goal import CAP_TOLERANCE
+
+PATIENCE = 30.0
+"""Where feedback cannot meet the final size, measures go on while they lower it at no less than
+one part in this many of their best pace. What is then given up is about 2% of the excess."""
+_INSISTENCE = 3e3
+"""The same for a plan that is made once, and refused if it falls short."""
+
+
+class Weights(Spec):
+    """terminal x infected(T) + integral of (infected x infected + effort x u + effort_squared x u^2 / 2)."""
+
+    terminal: NonNegative = 0.0
+    """On the infected share, exposed included, on the last day."""
+    infected: NonNegative = 0.0
+    """On that share's integral."""
+    effort: NonNegative = 0.0
+    """On the integral of the level."""
+    effort_squared: NonNegative = 0.0
+    """On half the integral of its square."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not (self.terminal or self.infected or self.effort or self.effort_squared):
+            raise InputError("needs a weight above 0.")
+        return self
+
+    def effort_of(self, level: Symbol) -> Symbol:
+        """The daily price of a level."""
+        return self.effort * level + self.effort_squared * level**2 / 2
+
+    def objective(
+        self, schedule: Schedule, end: float, infected: Symbol, infected_days: Symbol
+    ) -> Symbol:
+        """The objective of a schedule, given the infected share at the end and its integral."""
+        effort = sum((b - a) * self.effort_of(u) for a, b, u in schedule.pieces(0, end))
+        return self.terminal * infected + self.infected * infected_days + effort
+
+
+class Steps(NamedTuple):
+    """The rules of a quantised plan."""
+
+    levels: tuple[float, ...]
+    """In rising order, from 0."""
+    dwell: float
+    current: float
+    """The level in force, which has served its dwell time."""
+    switches: int | None
+    """How many changes are left."""
+    safe: tuple[float, ...] | None = None
+    """The levels that may be ordered before the next decision, if not all."""
+
+    def held(self, step: float) -> float:
+        """The days for which a new level stays, on a grid of this step."""
+        return step * max(math.ceil(self.dwell / step - 1e-9), 1)
+
+
+class Outcome(NamedTuple):
+    """What a schedule really does to the model."""
+
+    final_size: float
+    peak_during: float
+    peak_after: float
+    state: Floats
+    """When the schedule ends."""
+    infected_days: float
+
+    @property
+    def peak(self) -> float:
+        return max(self.peak_during, self.peak_after)
+
+
+class Solution(NamedTuple):
+    schedule: Schedule
+    outcome: Outcome
+    soft: bool = False
+    """Whether the cap had to be a soft constraint."""
+
+
+def replay(
+    model: Model,
+    state: Floats,
+    parameters: Floats,
+    schedule: Schedule,
+    start: float,
+    tolerance: float = TOLERANCE,
+    end: float | None = None,
+) -> Outcome:
+    """Follow a schedule with the plant's integrator until `end` or its last change, and release."""
+    dynamics, end = model.dynamics, max((start, *schedule.days[-1:])) if end is None else end
+    during = dynamics.advance(state, parameters, schedule, start, end, tolerance)
+    after = dynamics.release(during.states, parameters, tolerance)
+    peaks = float(during.peak[0]), float(after.peak[0])
+    return Outcome(
+        float(after.final_size[0]), *peaks, during.states[0], float(during.infected_days[0])
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem:
+    """Choose a level for each stretch between `edges`. After the last, measures end."""
+
+    model: Model
+    state: Floats
+    parameters: Floats
+    edges: Floats
+    step: float
+    commit: float
+    """Levels before this time will be carried out. Later ones are planned again."""
+    max_level: float
+    floor: float = 0.0
+    """The least level before `commit`."""
+    cap: float | None
+    later_cap: float | None
+    """The cap after `commit`."""
+    size: float | None
+    size_floor: float
+    budget: float
+    minimise: str
+    weights: Weights | None
+    steps: Steps | None
+    size_at_end: bool
+    released: bool
+    """Whether measures really end with the plan, so that the cap must hold after it too."""
+    feedback: bool
+
+    @property
+    def start(self) -> float:
+        return float(self.edges[0])
+
+    @property
+    def end(self) -> float:
+        return float(self.edges[-1])
+
+    @cached_property
+    def stay(self) -> float:
+        """The mean days from infection to removal: the problem's unit of time."""
+        return float(self.model.dynamics.equations.infected_days(self.state, self.parameters, 0))
+
+    @property
+    def patience(self) -> float:
+        """The price of missing the final size, relative to the usual price of meeting it."""
+        return PATIENCE if self.feedback and self.minimise == "cost" else _INSISTENCE
+
+    @property
+    def whole_horizon(self) -> bool:
+        """Whether the days after the last measure still matter to the objective or the goal."""
+        return self.minimise != "cost" or self.size_at_end or not self.released
+
+    def replay(self, schedule: Schedule) -> Outcome:
+        """The outcome of a schedule, by the plant's integrator."""
+        end = self.end if self.whole_horizon or not self.model.dynamics.equations.closed else None
+        return replay(self.model, self.state, self.parameters, schedule, self.start, end=end)
+
+    def peak_of(self, outcome: Outcome) -> float:
+        """The peak to which the cap applies."""
+        return outcome.peak if self.released else outcome.peak_during
+
+    def size_of(self, outcome: Outcome) -> float:
+        """The size to which the limit applies."""
+        if self.size_at_end:
+            return 1 - float(self.model.dynamics.susceptible(outcome.state))
+        return outcome.final_size
+
+    def met_by(self, outcome: Outcome) -> bool:
+        """Whether an outcome keeps the cap and the final size."""
+        if self.cap is not None and self.peak_of(outcome) > self.cap * (1 + CAP_TOLERANCE):
+            return False
+        return self.size is None or self.size_of(outcome) <= self.size + 1e-7
+
+    def hold(
+        self, states: Floats, levels: Floats, days: float, tolerance: float = TOLERANCE
+    ) -> Passage:
+        """Each row of `states` after some days under its own level."""
+        parameters = np.tile(self.parameters, (len(levels), 1))
+        parameters[:, -2] *= levels  # the achieved level is the ordered one times adherence
+        return self.model.dynamics.advance(states, parameters, _FULL, 0.0, days, tolerance)
+
+    def schedule(self, levels: Floats) -> Schedule:
+        """The schedule that takes these levels on the first stretches, and then ends."""
+        return Schedule(zip(self.edges.tolist(), [*levels.tolist(), 0.0], strict=False))
+
+
+_FULL = Schedule([(0.0, 1.0)])

@@ -1,0 +1,163 @@
+"""A model as an optimiser sees it: one stage in logarithmic coordinates, and what follows release.
+
+Logarithms make growth from a few cases linear, and put every share on the same scale.
+"""
+
+from functools import cache
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ...plant.arrays import Floats, Symbol
+from ...plant.equations import Equations, runge_kutta, total
+
+SIZE_SLOPE = 80.0
+"""A typical slope of log V in the final size: 2 / margin, at a margin of 0.025."""
+_NEWTON_STEPS = 14
+_POWER_STEPS = 30
+_TINY = 1e-250
+
+
+class Stages:
+    """Functions of the logarithms `z` of the compartments that matter, and the parameters `p`."""
+
+    def __init__(self, equations: Equations, substeps: int) -> None:
+        self._equations = equations
+        self.kept = _influential(equations)
+        self.size = len(self.kept)
+        self.single = len(equations.infections) == 1
+        """Whether the model has one route of infection, and so a potential V like SIR's."""
+        z, p = ca.SX.sym("z", self.size), equations.p
+        u, days, size = ca.SX.sym("u"), ca.SX.sym("days"), ca.SX.sym("size")
+        x = self._shares(ca.exp(z))
+
+        self.stage = _function([z, p, u, days], self._stage(z, u * p[-2], days, substeps))
+        """(z, p, level, days) -> z after, the integral of the infected, bounds on log prevalence."""
+        self.points = substeps + 1
+        self.infected = _function([z], [total(x, equations.infected)])
+        self.left = _function([z], [total(x, equations.susceptible)])
+        self.wave = _function([z, p], [self._wave(x)])
+        """The logarithm of the peak after release: exact for SIR, and else up to a factor."""
+        measure, limit = self._one_route(x, size) if self.single else self._many_routes(x, size)
+        self.final = _function([z, p, size], [measure, limit])
+        """A measure that rises with the final size, and its value at final size `size`."""
+
+    def logs(self, state: Floats) -> Floats:
+        """A state in these coordinates. An empty compartment gets a negligible share."""
+        least = 1e-9 * state[self._equations.infected].sum() + _TINY
+        return np.log(np.maximum(state[self.kept], np.where(state[self.kept] > 0, 0, least)))
+
+    def _shares(self, kept: Symbol) -> Symbol:
+        x = ca.SX.zeros(len(self._equations.names))
+        x[self.kept] = kept
+        return x
+
+    def _log_prevalence(self, z: Symbol) -> Symbol:
+        places = [self.kept.index(i) for i in self._equations.prevalent]
+        return z[places[0]] if len(places) == 1 else ca.log(ca.sum1(ca.exp(z[places])))
+
+    def _stage(self, z: Symbol, level: Symbol, days: Symbol, substeps: int) -> list[Symbol]:
+        equations, h = self._equations, days / substeps
+        # With one infected compartment the logarithms move slowly, and allow long steps. With more,
+        # a nearly empty one would make them stiff, so the shares themselves are integrated.
+        in_logs = in_logarithms(equations)
+        v = ca.SX.sym("v", self.size + 1)
+        x = self._shares(ca.exp(v[:-1]) if in_logs else v[:-1])
+        if in_logs:
+            rates = equations.rates(x, equations.p, level)
+            change = ca.SX.zeros(len(equations.names))
+            for flow, (source, target) in enumerate(
+                zip(equations.sources, equations.targets, strict=True)
+            ):
+                change[source] -= rates[flow]
+                if target in self.kept:
+                    change[target] += rates[flow] / x[target] * x[source]
+        else:
+            change = equations.derivative(x, equations.p, level)
+        slope = ca.vertcat(change[self.kept], total(x, equations.infected))
+        height = (
+            self._log_prevalence(v[:-1])
+            if in_logs
+            else ca.log(ca.fmax(total(x, equations.prevalent), _TINY))
+        )
+        # A concave log prevalence stays under the corner where its end tangents meet.
+        corner = height + h / 2 * ca.jtimes(height, v, slope)
+        if not in_logs:
+            corner = ca.log(ca.fmax(total(x + h / 2 * change, equations.prevalent), _TINY))
+
+        y, bounds = ca.vertcat(z if in_logs else ca.exp(z), 0), []
+        for _ in range(substeps):
+            bounds.append(ca.substitute(corner, v, y))
+            y = runge_kutta(lambda at: ca.substitute(slope, v, at), y, h)
+        after = y[:-1] if in_logs else ca.log(ca.fmax(y[:-1], _TINY))
+        return [after, y[-1], ca.vertcat(*bounds, self._log_prevalence(after))]
+
+    def _generations(self, x: Symbol) -> tuple[Symbol, Symbol, Symbol]:
+        """The force still to come from those infected now, the next-generation forces, and S."""
+        e = self._equations
+        exposure = e.exposure(x, e.p, 0)
+        seeded = exposure @ x[e.infected.tolist()]
+        return seeded, exposure[:, e.entries.tolist()], x[e.sources[e.infections].tolist()]
+
+    def _wave(self, x: Symbol) -> Symbol:
+        _, forces, sources = self._generations(x)
+        cases = ca.SX.ones(sources.numel()) / sources.numel()
+        for _ in range(0 if self.single else _POWER_STEPS):
+            offspring = sources * (forces @ cases)
+            cases = (cases + offspring / ca.sum1(offspring)) / 2
+        rt = ca.fmax(ca.sum1(sources * (forces @ cases)), 1)
+        surplus = total(x, self._equations.susceptible) * (1 - (1 + ca.log(rt)) / rt)
+        return ca.log(total(x, self._equations.infected) + ca.fmax(surplus, 0))
+
+    def _one_route(self, x: Symbol, size: Symbol) -> tuple[Symbol, Symbol]:
+        """log V, which the final size fixes, and which measures lower at a nearly steady rate."""
+        seeded, r0, s = self._generations(x)
+
+        def log_potential(s: Symbol, seeded: Symbol) -> Symbol:
+            return ca.log(seeded + r0 * s - 1 - ca.log(r0 * s) + 1e-10)
+
+        return log_potential(s, seeded), log_potential(ca.fmin(ca.fmax(1 - size, 1e-9), 1 / r0), 0)
+
+    def _many_routes(self, x: Symbol, size: Symbol) -> tuple[Symbol, Symbol]:
+        """The final-size relation, by Newton's method from above."""
+        seeded, forces, sources = self._generations(x)
+        groups = self._equations.sources[self._equations.infections]
+        force = ca.SX.sym("force", len(groups))
+        shared = ca.sparsify(ca.DM(1.0 * (groups[:, None] == groups))) @ force + 1e-30
+        later = -sources * ca.expm1(-shared) * force / shared
+        residual = force - seeded - forces @ later
+        newton = force - ca.solve(ca.jacobian(residual, force), residual)
+        root = seeded + forces @ sources
+        for _ in range(_NEWTON_STEPS):
+            root = ca.substitute(newton, force, root)
+        final = (
+            1 - total(x, self._equations.susceptible) + ca.substitute(ca.sum1(later), force, root)
+        )
+        return SIZE_SLOPE * final, SIZE_SLOPE * size
+
+
+stages_of = cache(Stages)
+
+
+@cache
+def in_logarithms(equations: Equations) -> bool:
+    """Whether the model's logarithms can be integrated directly."""
+    return len(_influential(equations)) == 2 and equations.closed
+
+
+def _influential(equations: Equations) -> list[int]:
+    """The susceptible and infected compartments, and all that their change depends on."""
+    x = equations.x
+    depends = np.array(
+        ca.DM(ca.jacobian_sparsity(equations.derivative(x, equations.p, equations.u), x), 1)
+    )
+    kept = np.zeros(x.numel(), dtype=bool)
+    kept[equations.susceptible] = kept[equations.infected] = True
+    for _ in range(x.numel()):
+        kept |= depends[kept].any(axis=0)
+    return [int(i) for i in np.flatnonzero(kept)]
+
+
+def _function(inputs: list[Symbol], outputs: list[Symbol]) -> Any:
+    return ca.Function("f", inputs, outputs, {"cse": True})

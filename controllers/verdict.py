@@ -1,0 +1,78 @@
+"""What to tell the user about an optimised plan: met, relaxed, or refused with the nearest goal."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from ..estimators import Belief
+from ..plant import sir
+from .base import Plan, Situation
+from .goal import CAP_TOLERANCE, GoalError
+from .outbreak import Outbreak, is_sir
+from .solvers.problem import Problem, Solution
+
+_BREACH = "The cap could not be kept, so the plan kept the breach as small as it could."
+_TOO_MANY = "The final size could not be met, so measures lasted only while they still lowered it."
+_FEEDBACK_SLACK = 1e-3
+"""Under feedback, a later decision takes back a forecast's miss of this size."""
+
+
+def judge(problem: Problem, solution: Solution, belief: Belief, situation: Situation) -> Plan:
+    """The solution as a plan, with a status that comes from replaying it, not from the solver."""
+    slack = _FEEDBACK_SLACK if problem.feedback else 0.0
+    if _breaks_cap(problem, solution, slack) or belief["prevalence"] > (problem.cap or 1) * 1.001:
+        return Plan(solution.schedule, "relaxed", _BREACH)
+    if problem.size is not None and problem.size_of(solution.outcome) > problem.size + slack + 1e-7:
+        return Plan(solution.schedule, "relaxed", _TOO_MANY)
+    note = ""
+    if not problem.feedback and is_sir(belief.model) and not problem.size_at_end:
+        note = _gap(problem, solution, Outbreak.of(belief, situation))
+    return Plan(solution.schedule, note=note)
+
+
+def refusal(
+    problem: Problem, solution: Solution, solve: Callable[[Problem], Solution | None]
+) -> GoalError:
+    """Why no plan meets the goal, and the nearest goals that one does."""
+    plain = replace(problem, weights=None)
+    if _breaks_cap(problem, solution, 0.0):
+        best = (
+            solve(replace(plain, minimise="peak", cap=None, later_cap=None, size=None)) or solution
+        )
+        reason = f"no plan keeps prevalence under {problem.cap:g}"
+        nearest = f"The lowest goal.peak that can be kept is {_up(best.outcome.peak * 1.001)}"
+    else:
+        best = solve(replace(plain, minimise="final_size", size=None)) or solution
+        size = min(problem.size_of(best.outcome), problem.size_of(solution.outcome)) + 1e-4
+        reason = f"no plan ends at a final size of {problem.size:.4g}"
+        nearest = f"The least goal.final_size that can be met is {_up(size)}"
+        if size > problem.size_floor:
+            nearest += f" (a final_size_margin of {_up(size - problem.size_floor)})"
+    limits = f"by day {problem.end:g}, at levels up to {problem.max_level:g}"
+    if problem.budget < math.inf:
+        limits += f", on a budget of {problem.budget:g}"
+        rich = solve(replace(plain, minimise="cost", budget=math.inf))
+        if rich and problem.met_by(rich.outcome):
+            nearest += f"; or raise goal.budget to {_up(rich.schedule.cost() * 1.001)}"
+    return GoalError(f"{reason} {limits}. {nearest}.", "controller")
+
+
+def _breaks_cap(problem: Problem, solution: Solution, slack: float) -> bool:
+    return problem.peak_of(solution.outcome) > (problem.cap or 1) * (1 + CAP_TOLERANCE + slack)
+
+
+def _gap(problem: Problem, solution: Solution, now: Outbreak) -> str:
+    bound = sir.cost_bound(now.r0, now.gamma, now.s, now.i, size=problem.size, cap=problem.cap)
+    if not 0 < bound < math.inf:
+        return ""
+    cost = solution.schedule.cost()
+    return (
+        f"The plan costs {cost:.4g} level-days: a gap of {cost / bound - 1:.1%} to the lower "
+        f"bound for its goal, {bound:.4g}."
+    )
+
+
+def _up(value: float) -> str:
+    """Rounded upward to four digits, so that the printed goal can still be met."""
+    unit = 10 ** (math.floor(math.log10(value)) - 3)
+    return f"{math.ceil(value / unit) * unit:.4g}"
