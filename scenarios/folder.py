@@ -1,0 +1,123 @@
+"""A results folder on disk: whose it is, and writes that either happen whole or not at all."""
+
+import json
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ..plant import InputError
+from .batch import Batch
+from .scenario import FORMAT
+
+MANIFEST = "manifest.json"
+_FILES = ("runs.csv", "schedules.csv", "notes.csv", "summary.csv", "trajectories.nc")
+_FILES += ("scenario.toml", "report.html", "overview.png")
+_FOLDERS = ("batches", "parts")
+
+
+class FolderTakenError(InputError):
+    """The folder holds something other than this study."""
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A scratch path that takes the place of `path` once the block has written it in full."""
+    scratch = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write(path: Path, content: str | bytes) -> None:
+    """Write a file atomically."""
+    with replacing(path) as scratch:
+        scratch.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
+    """Write the manifest."""
+    write(folder / MANIFEST, json.dumps(manifest, indent=2) + "\n")
+
+
+def read_manifest(folder: Path, kind: str | None = None) -> dict[str, Any]:
+    """The manifest of a finished folder, of the given kind if one is asked for."""
+    manifest = _peek(folder)
+    if manifest is None:
+        raise InputError(f"{folder} is no results folder: it has no readable {MANIFEST}.")
+    if manifest["format"] > FORMAT:
+        raise InputError(
+            f"{folder} has format {manifest['format']}, but this epiloop reads up to {FORMAT}. Upgrade it."
+        )
+    if not manifest.get("complete"):
+        raise InputError(f"{folder} holds an unfinished study. Run the same command to finish it.")
+    if kind not in (None, manifest.get("kind")):
+        raise InputError(f"{folder} holds a {manifest.get('kind')}, not a {kind}.")
+    return manifest
+
+
+def claim(folder: Path, manifest: dict[str, Any], overwrite: bool) -> bool:
+    """Make a folder this study's, and say whether it already holds the finished study."""
+    if any(place.exists() and not place.is_dir() for place in (folder, *folder.parents)):
+        raise InputError(f"{folder} cannot be a folder, because a file is in the way.")
+    found = _peek(folder)
+    if found and found.get("study") == manifest["study"] and not overwrite:
+        return bool(found.get("complete"))
+    present = [name for name in (MANIFEST, *_FILES, *_FOLDERS) if (folder / name).exists()]
+    if present and not overwrite:
+        holds = "a different study" if found else f"a {present[0]} of its own"
+        raise FolderTakenError(
+            f"{folder} holds {holds}. Choose another folder, or pass --overwrite."
+        )
+    if found is None and set(present) & set(_FOLDERS):
+        raise FolderTakenError(
+            f"{folder} holds folders that epiloop did not write. Choose another."
+        )
+    folder.mkdir(parents=True, exist_ok=True)
+    if found:  # until the old files are gone, the folder must pass for neither study
+        write_manifest(folder, {"format": FORMAT, "complete": False})
+    for name in present:
+        if name in _FOLDERS:
+            shutil.rmtree(folder / name)
+        elif name != MANIFEST:
+            (folder / name).unlink()
+    write_manifest(folder, manifest | {"complete": False})
+    return False
+
+
+def store_batch(folder: Path, batch: Batch) -> None:
+    """Keep a finished batch until the study is whole."""
+    (folder / "batches").mkdir(exist_ok=True)
+    write(folder / "batches" / f"{batch.policy}-{batch.first}-{batch.stop}.npz", batch.to_bytes())
+
+
+def stored_batches(folder: Path) -> Iterator[Batch]:
+    """The batches of an earlier attempt. One that cannot be read is simply run again."""
+    for path in sorted(folder.glob("batches/*.npz")):
+        try:
+            yield Batch.read(path)
+        except Exception:
+            continue
+
+
+def tidy(folder: Path) -> None:
+    """Remove what only an unfinished study needs."""
+    shutil.rmtree(folder / "batches", ignore_errors=True)
+    for scratch in folder.glob(".*.part"):
+        scratch.unlink(missing_ok=True)
+
+
+def _peek(folder: Path) -> dict[str, Any] | None:
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+    except (OSError, ValueError, RecursionError):
+        return None
+    return (
+        manifest if isinstance(manifest, dict) and isinstance(manifest.get("format"), int) else None
+    )

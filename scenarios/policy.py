@@ -1,0 +1,198 @@
+"""A policy: a controller, and the estimator and rhythm that make it feedback."""
+
+import copy
+import inspect
+from collections.abc import Callable
+from functools import partial
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from ..controllers import MPC, Controller, Goal, Situation, Threshold
+from ..controllers.base import Planner
+from ..estimators import Belief, Clairvoyant, Estimator
+from ..estimators.oracles import Oracle
+from ..plant import InputError, Model
+from ..plant.errors import suggest, under
+from ..plant.spec import Count, Positive, Spec, Whole, canonical, rekey
+from .plugins import CONTROLLERS, DEFAULT_ESTIMATOR, ESTIMATORS, Family, describe
+
+DEFAULT_EVERY = 7
+
+
+class Policy(Spec):
+    """A controller. With an estimator it is planned again from each new belief; without, once.
+
+    The controller is a name, a built-in object, a function or a class. Keywords beyond those
+    below are its options: `Policy("mpc", risk=0.05)` equals `Policy(MPC(risk=0.05))`.
+    """
+
+    controller: Any
+    """What plans the levels."""
+    estimator: Any = None
+    """What turns reports into a belief: a name, an object, or a table with `kind` and options."""
+    every: Count | None = None
+    """Days between decisions. Left out: 7."""
+    delay: Annotated[Whole, Field(le=365)] = 0
+    """Days between a decision and its effect."""
+    modulate: Positive | None = None
+    """Switch between no measures and the highest level, at the plan's cost, with this period."""
+    options: dict[str, Any] = Field(default_factory=dict)
+    """Keyword arguments for a controller of your own."""
+
+    def __init__(self, controller: Any = None, estimator: Any = None, **settings: Any) -> None:
+        given = {"controller": controller, "estimator": estimator}
+        own = {key: settings.pop(key) for key in list(settings) if canonical(key) in _KEYS}
+        own = rekey({key: value for key, value in given.items() if value is not None} | own, _KEYS)
+        if "controller" not in own:
+            hint = f" Is '{next(iter(settings))}' misspelt?" if settings else ""
+            raise InputError(f"is missing.{hint} {suggest('', CONTROLLERS.built_in)}", "controller")
+        if not isinstance(own.get("options", {}), dict):
+            raise InputError("needs a table such as { key = value }.", "options")
+        own["controller"], own["options"] = _controller(
+            own["controller"], own.get("options", {}) | settings
+        )
+        if isinstance(own["controller"], MPC):
+            own.setdefault("estimator", DEFAULT_ESTIMATOR)
+        if "estimator" in own:
+            with under("estimator"):
+                own["estimator"] = _estimator(own["estimator"])
+        super().__init__(**own)
+
+    @property
+    def feedback(self) -> bool:
+        """Whether the policy sees anything of the epidemic."""
+        return self.estimator is not None
+
+    @property
+    def period(self) -> int:
+        """Days between decisions."""
+        return self.every or DEFAULT_EVERY
+
+    def check(self, model: Model, truth: Model, goal: Goal, days: int) -> None:
+        """Refuse a policy that does not fit its scenario."""
+        if isinstance(self.controller, Planner):
+            self.controller.check(
+                truth if isinstance(self.estimator, Clairvoyant) else model, goal, days
+            )
+            if self.every and not self.feedback and not isinstance(self.controller, Threshold):
+                raise InputError("has no effect on a plan made once. Add an `estimator`.", "every")
+        if self.delay >= days:
+            raise InputError(f"leaves no time for measures, which end on day {days}.", "delay")
+        for span in (self.period * self.feedback, self.delay) if self.modulate else ():
+            periods = span / (self.modulate or 1)
+            if abs(periods - round(periods)) > 1e-9:
+                raise InputError("must divide `every` and `delay` into whole periods.", "modulate")
+        if days / (self.modulate or 1) > 1e5:
+            raise InputError("gives more than 100,000 periods. Take a longer one.", "modulate")
+
+    def planner(self) -> Callable[[Belief, Situation], Any]:
+        """The controller for one run, with a memory of its own."""
+        controller, options = self.controller, copy.deepcopy(self.options)
+        if inspect.isclass(controller):
+            controller, options = controller(**options), {}
+        elif not isinstance(controller, Planner):
+            controller = copy.deepcopy(controller)
+        function = controller.plan if isinstance(controller, Controller) else controller
+        if _wants_situation(function, options):
+            return partial(function, **options)
+        return lambda belief, situation: function(belief, **options)
+
+    def table(self) -> dict[str, Any]:
+        """The policy as a scenario file states it. A user's own objects stand as themselves."""
+        table = as_table(self.controller, CONTROLLERS, "controller") | self.options
+        if self.feedback:
+            estimator = as_table(self.estimator, ESTIMATORS, "kind")
+            table["estimator"] = estimator if len(estimator) > 1 else estimator["kind"]
+        rhythm = {"every": self.every, "delay": self.delay, "modulate": self.modulate}
+        return table | {key: value for key, value in rhythm.items() if value}
+
+
+_KEYS = tuple(Policy.model_fields)
+
+
+def as_table(thing: Any, family: Family, key: str) -> dict[str, Any]:
+    """A spec as its name and the settings that were given; anything else as itself."""
+    if isinstance(thing, _Configured):
+        return {key: thing.kind, **thing.options}
+    if not isinstance(thing, Spec):
+        return {key: thing}
+    return {
+        key: family.name_of(type(thing)),
+        **thing.model_dump(exclude_unset=True, exclude_none=True),
+    }
+
+
+class _Configured:
+    """A user's estimator, with the class and options that it was made from."""
+
+    def __init__(self, kind: Any, options: dict[str, Any]) -> None:
+        self.kind, self.options = kind, options
+
+    def make(self) -> Any:
+        """A fresh one, so that nothing it keeps on itself passes from run to run."""
+        if inspect.isclass(self.kind):
+            return self.kind(**copy.deepcopy(self.options))
+        return copy.deepcopy(self.kind)
+
+
+def estimator_for_run(policy: Policy) -> Estimator | Oracle:
+    """The policy's estimator, for one run."""
+    estimator: Any = policy.estimator
+    return estimator.make() if isinstance(estimator, _Configured) else estimator  # type: ignore[no-any-return]
+
+
+def _controller(given: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    with under("controller"):
+        controller = CONTROLLERS.find(given)
+    kind = controller if inspect.isclass(controller) else type(controller)
+    if issubclass(kind, Planner):
+        options = rekey(options, [*kind.model_fields, *_KEYS[:-1]])
+        return kind(**options) if kind is controller else controller.replace(**options), {}
+    if not (hasattr(controller, "plan") or "__call__" in dir(kind)):
+        raise InputError(
+            f"needs a name, a function, or a class with a plan method, not {given!r}.", "controller"
+        )
+    if kind is controller:
+        return controller, _options(controller, options, 0)
+    return controller, _options(getattr(controller, "plan", controller), options, 1)
+
+
+def _estimator(given: Any) -> Any:
+    if isinstance(given, _Configured):
+        return given
+    options = dict(given) if isinstance(given, dict) else {"kind": given}
+    kinds = [options.pop(key) for key in list(options) if canonical(key) == "kind"]
+    if len(kinds) != 1:
+        raise InputError('needs one `kind`, as in { kind = "particle", members = 2000 }.')
+    found = ESTIMATORS.find(kinds[0])
+    kind = found if inspect.isclass(found) else type(found)
+    if not issubclass(kind, Estimator | Oracle):
+        raise InputError(f"needs a name, or a class with start, update and belief, not {found!r}.")
+    if issubclass(kind, Spec):
+        return kind(**options) if kind is found else found.replace(**options)
+    return _Configured(found, _options(found if kind is found else lambda: None, options, 0))
+
+
+def _options(function: Any, options: dict[str, Any], beliefs: int) -> dict[str, Any]:
+    """The options under the function's own spellings, checked against its signature."""
+    signature = inspect.signature(function)
+    parameters = list(signature.parameters.values())
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        names = [p.name for p in parameters[beliefs:] if p.name != "situation"]
+        options = rekey(options, [*names, *_KEYS[:-1]])
+    leading = beliefs + (beliefs and _wants_situation(function, options))
+    try:
+        signature.bind(*[None] * leading, **options)
+    except TypeError as error:
+        form = " A policy takes (belief) or (belief, situation), then its options." * beliefs
+        raise InputError(f"cannot be called: {describe(error)}.{form}") from None
+    return options
+
+
+def _wants_situation(function: Any, options: dict[str, Any]) -> bool:
+    """Whether the second parameter is for the situation, not an option."""
+    second = list(inspect.signature(function).parameters.values())[1:2]
+    if not second or second[0].name in options or second[0].kind > second[0].VAR_POSITIONAL:
+        return False
+    return second[0].default is second[0].empty or second[0].name == "situation"

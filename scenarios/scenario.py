@@ -1,0 +1,186 @@
+"""A scenario: one epidemic, one goal, and the policies to compare on it."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from ..controllers import Goal
+from ..estimators import Knowledge
+from ..plant import InputError, Model, Reporting, Uncertainty, limits
+from ..plant.epidemic import Plant
+from ..plant.errors import suggest, under
+from ..plant.spec import Count, Spec, Whole, canonical
+from . import files
+from .metrics import COLUMNS
+from .plugins import METRICS, MODELS, relative_to
+from .policy import Policy, as_table
+from .truth import Truth, model_class
+
+FORMAT = 1
+"""The version of scenario files and results folders."""
+
+
+def _model(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    settings = dict(value)
+    kinds = [settings.pop(key) for key in value if canonical(key) == "kind"]
+    with under("kind"):
+        if len(kinds) != 1:
+            raise InputError(f"must be given once. {suggest('', MODELS.built_in)}")
+        kind = model_class(kinds[0])
+    return kind(**settings)
+
+
+def _policies(value: Any) -> Any:
+    if not isinstance(value, dict) or not 0 < len(value) <= limits.POLICIES:
+        raise InputError(
+            f"needs from 1 to {limits.POLICIES} tables such as [policies.plan], each with a controller."
+        )
+    policies = {}
+    for name, given in value.items():
+        with under(str(name)):
+            if not str(name).strip() or "\0" in str(name) or len(str(name)) > 500:
+                raise InputError("a policy needs a name of 1 to 500 characters, without NUL.")
+            if not isinstance(given, Policy):
+                given = Policy(**given) if isinstance(given, dict) else Policy(given)
+        policies[name] = given
+    return policies
+
+
+def _metrics(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    metrics = {}
+    for name, given in value.items():
+        with under(str(name)):
+            metrics[name] = METRICS.find(given)
+            if not callable(metrics[name]) or not str(name).isidentifier():
+                raise InputError("needs a name of letters, digits and underscores, and a function.")
+    return metrics
+
+
+class Scenario(Spec):
+    """Build one in Python, or read it with `Scenario.load`. Its keys are those of the TOML file."""
+
+    format: Count = FORMAT
+    """The version of the file format."""
+    title: Annotated[str, Field(max_length=1000)] = ""
+    """Shown above tables and figures."""
+    days: Annotated[Count, Field(le=limits.DAYS)]
+    """Measures end here at the latest."""
+    runs: Annotated[Count, Field(le=limits.RUNS)] = 1
+    """How many epidemics each policy meets."""
+    seed: Annotated[Whole, Field(lt=2**63)] = 0
+    """With a run's number, it fixes all that is random."""
+    model: Annotated[Model, BeforeValidator(_model)]
+    """What planners and estimators believe."""
+    goal: Goal = Goal()
+    """What policies are asked to achieve."""
+    uncertainty: Uncertainty = Uncertainty()
+    """What each run's truth is drawn from, and the estimators' prior."""
+    truth: Truth = Truth()
+    """Fixed differences that nobody is told."""
+    reporting: Reporting | None = None
+    """Left out: every new infection is reported, exactly, on its day."""
+    policies: Annotated[dict[str, Policy], BeforeValidator(_policies)]
+    """Each under its name. A bare controller stands for `Policy(controller)`."""
+    metrics: Annotated[dict[str, Any], BeforeValidator(_metrics)] = Field(default_factory=dict)
+    """Further columns: each a function from a run's `Course` to a number."""
+
+    @classmethod
+    def load(cls, source: str | Path, changes: Mapping[str, Any] | None = None) -> Self:
+        """Read a TOML file or a bundled scenario, with any changes by dotted key.
+
+        A scenario that names a Python file runs that file.
+        """
+        table, folder = files.read(source)
+        try:
+            with relative_to(folder):
+                return cls(**files.changed(table, changes or {}))
+        except InputError as error:
+            raise type(error)(f"{source}: {error}") from error.__cause__
+
+    def changed(self, changes: Mapping[str, Any]) -> Self:
+        """A copy with changes by dotted key, such as `{"model.r0": 3.4}`."""
+        return type(self)(**files.changed(self.table(), changes))
+
+    def to_toml(self) -> str:
+        """The scenario as a file that `load` reads."""
+        return files.to_toml(self.table())
+
+    def table(self) -> dict[str, Any]:
+        """The nested tables of the file. A user's own functions and classes stand as themselves."""
+        table = {key: getattr(self, key) for key in ("format", "title", "days", "runs", "seed")}
+        settings = self.model.model_dump(exclude_none=True)
+        table["model"] = as_table(self.model, MODELS, "kind") | settings
+        for key in ("goal", "uncertainty", "truth", "reporting"):
+            part: Spec | None = getattr(self, key)
+            given = part.model_dump(exclude_unset=True, exclude_none=True) if part else {}
+            if given or (part and key == "reporting"):
+                table[key] = given
+        if self.truth.kind:
+            table["truth"]["kind"] = MODELS.name_of(self.truth.kind)
+        table["policies"] = {name: policy.table() for name, policy in self.policies.items()}
+        return table | ({"metrics": dict(self.metrics)} if self.metrics else {})
+
+    @property
+    def knowledge(self) -> Knowledge:
+        """What estimators are told."""
+        return self._once(self._knowledge)
+
+    @property
+    def plant(self) -> Plant:
+        """What they are not."""
+        return self._once(self._plant)
+
+    @classmethod
+    def _spell(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        # Before the keys, since a later format may well have keys that this one lacks.
+        version = settings.get("format", FORMAT)
+        if isinstance(version, int) and version > FORMAT:
+            raise InputError(
+                f"is {version}, but this epiloop reads up to {FORMAT}. Upgrade it.", "format"
+            )
+        return super()._spell(settings)
+
+    def _knowledge(self) -> Knowledge:
+        return Knowledge(self.model, self.uncertainty, self.reporting or Reporting())
+
+    def _plant(self) -> Plant:
+        with under("uncertainty"):
+            believed, noise = self.knowledge.prior, self.uncertainty
+        with under("truth"):
+            return Plant(
+                self.truth.prior(believed),
+                self.days,
+                self.seed,
+                noise.daily_transmission,
+                noise.drift,
+                noise.demographic,
+                self.truth.transmission,
+                self.truth.true_reporting(self.reporting),
+            )
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        truth = self.plant.model
+        with under("goal"):
+            self.goal.check(self.model)
+        for day, _ in self.truth.transmission:
+            if day > self.days:
+                raise InputError(f"day {day} is after the last, {self.days}.", "truth.transmission")
+        for index, census in enumerate(self.knowledge.reporting.prevalence):
+            with under(f"reporting.prevalence.{index}"):
+                census.members(self.model)
+                census.members(truth)
+        for name, policy in self.policies.items():
+            with under(f"policies.{name}"):
+                policy.check(self.model, truth, self.goal, self.days)
+        for name in self.metrics.keys() & {*COLUMNS, *truth.parameter_names}:
+            raise InputError("is a column already. Choose another name.", f"metrics.{name}")
+        for name in {*COLUMNS} & {*truth.parameter_names}:
+            raise InputError("has the name of a metric. Rename the parameter.", f"model.{name}")
+        return self

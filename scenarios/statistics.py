@@ -1,0 +1,62 @@
+"""Summaries of runs, with their intervals."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri, stdtrit
+
+SPREAD = (0.05, 0.95)
+"""The quantiles over runs that stand for a metric's spread."""
+CONFIDENCE = 0.95
+
+
+def wilson(successes: float, trials: int) -> tuple[float, float]:
+    """Wilson's confidence interval for a share."""
+    if not trials or math.isnan(successes):
+        return math.nan, math.nan
+    z, share = float(ndtri((1 + CONFIDENCE) / 2)), successes / trials
+    centre, scale = share + z * z / (2 * trials), 1 + z * z / trials
+    half = z * math.sqrt(share * (1 - share) / trials + z * z / (4 * trials * trials))
+    return max((centre - half) / scale, 0.0), min((centre + half) / scale, 1.0)
+
+
+def summarise(runs: pd.DataFrame, expected: int, extra: Sequence[str] = ()) -> dict[str, float]:
+    """One policy's row of the summary."""
+    row: dict[str, float] = {"runs": len(runs), "missing": expected - len(runs)}
+    for name in ("final_size", "peak", "cost"):
+        low, median, high = runs[name].quantile([SPREAD[0], 0.5, SPREAD[1]])
+        row |= {name: median, f"{name}_low": low, f"{name}_high": high}
+    if "within_cap" in runs:
+        low, high = wilson(runs["within_cap"].sum(), len(runs))
+        row |= {
+            "within_cap": runs["within_cap"].mean(),
+            "within_cap_low": low,
+            "within_cap_high": high,
+        }
+    for name in ("excess", "sdi", "switches", "deaths", "objective", *extra):
+        if name in runs:
+            row[name] = runs[name].dropna().median()
+    return row | {name: int(runs[name].sum()) for name in ("failures", "relaxed")}
+
+
+def paired(first: pd.DataFrame, second: pd.DataFrame, metrics: Sequence[str]) -> pd.DataFrame:
+    """The mean of first less second over the rows that both have, with Student's interval."""
+    rows = {}
+    for name in metrics:
+        gaps = (first[name].astype(float) - second[name].astype(float)).dropna().to_numpy()
+        mean, half = float(np.mean(gaps)) if len(gaps) else math.nan, math.nan
+        if len(gaps) > 1:
+            half = (
+                stdtrit(len(gaps) - 1, (1 + CONFIDENCE) / 2)
+                * gaps.std(ddof=1)
+                / math.sqrt(len(gaps))
+            )
+        rows[name] = {
+            "difference": mean,
+            "low": mean - half,
+            "high": mean + half,
+            "runs": len(gaps),
+        }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("metric")

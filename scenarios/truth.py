@@ -1,0 +1,96 @@
+"""Fixed differences between the plant and the model, of which no controller is told."""
+
+import inspect
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import ConfigDict, Field, model_validator
+
+from ..plant import Distribution, InputError, Model, Reporting
+from ..plant.errors import under
+from ..plant.spec import NonNegative, Spec, Whole, canonical, rekey
+from ..plant.uncertainty import Prior, check_range
+from .plugins import MODELS
+
+
+class Truth(Spec):
+    """Any key of the model may be given too. A value given here is fixed, and no longer drawn."""
+
+    model_config = ConfigDict(extra="allow")
+
+    kind: Any = None
+    """Another model for the plant. It keeps the model's r0, population and initial shares."""
+    adherence: NonNegative | None = None
+    """The true factor between the ordered and the achieved level."""
+    transmission: tuple[tuple[Whole, Annotated[NonNegative, Field(le=100)]], ...] = ()
+    """[day, factor] pairs: from that day on, transmission is that factor times the original."""
+    reporting: dict[str, Any] | None = None
+    """Keys of [reporting] whose true values differ."""
+
+    @classmethod
+    def _spell(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        others = [key for key in settings if canonical(key) not in cls.model_fields]
+        settings = rekey(settings, [*cls.model_fields, *others])
+        if settings.get("kind") is not None:
+            with under("kind"):
+                settings["kind"] = model_class(settings["kind"])
+        return settings
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        days = [day for day, _ in self.transmission]
+        if days != sorted(set(days)):
+            raise InputError("list each day once, in order.", "transmission")
+        return self
+
+    def prior(self, believed: Prior) -> Prior:
+        """What the plant draws from, given what the estimators believe."""
+        model = believed.model
+        kind: type[Model] = self.kind or type(model)
+        given = rekey(self.model_extra or {}, [*kind.model_fields, *type(self).model_fields])
+        if "population" in given:
+            raise InputError("the plant has the model's population. Set it there.", "population")
+        inherited = _inherited(model, kind)
+        truth = kind(**inherited | given)
+
+        drawn = (inherited.keys() | {"initial", "adherence"}) - given.keys()
+        distributions = {name: d for name, d in believed.distributions.items() if name in drawn}
+        places = [
+            believed.names.index(name)
+            for name in distributions
+            if name != "adherence" or self.adherence is None
+        ]
+        correlation = np.eye(len(places) + (self.adherence is not None))
+        correlation[: len(places), : len(places)] = believed.correlation[np.ix_(places, places)]
+        if self.adherence is not None:
+            distributions["adherence"] = Distribution(uniform=(self.adherence, self.adherence))
+        check_range(truth, distributions)
+        return Prior(truth, distributions, correlation)
+
+    def true_reporting(self, believed: Reporting | None) -> Reporting | None:
+        """How the plant really reports."""
+        if not self.reporting:
+            return believed
+        with under("reporting"):
+            for key in {"every", "prevalence"} & set(map(canonical, self.reporting)):
+                raise InputError("is plain for all to see. Set it under [reporting].", key)
+            return (believed or Reporting()).replace(**self.reporting)
+
+
+def model_class(name: Any) -> type[Model]:
+    """The model that a `kind` names."""
+    kind = MODELS.find(name)
+    if not (inspect.isclass(kind) and issubclass(kind, Model)):
+        raise InputError(f"{name!r} is not a subclass of epiloop.plant.Model.")
+    return kind
+
+
+def _inherited(model: Model, kind: type[Model]) -> dict[str, Any]:
+    """Across kinds a shared name can mean two things, so only what is needed carries over."""
+    if kind is type(model):
+        return dict(model)
+    wanted = {"r0", "population", *(n for n, f in kind.model_fields.items() if f.is_required())}
+    settings = {name: value for name, value in model if name in wanted & kind.model_fields.keys()}
+    first = model.dynamics.equations.susceptible[0]
+    shares = zip(model.compartments, model.initial_state().tolist(), strict=True)
+    return settings | {"initial": {n: x for n, x in shares if x and n != model.compartments[first]}}

@@ -1,0 +1,133 @@
+"""Where batches run: in this process, in local processes, or on a Dask cluster."""
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from contextlib import ExitStack
+from itertools import islice
+from typing import Any, TypeVar
+
+from ..plant import InputError
+
+T = TypeVar("T")
+
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_CONNECT_SECONDS = 10
+
+
+class WorkerError(RuntimeError):
+    """The workers, not the study, have failed."""
+
+
+def available() -> int:
+    """The cores that this process may use."""
+    import loky
+
+    return int(loky.cpu_count())
+
+
+def execute(
+    tasks: Iterable[Callable[[], T]], workers: int, scheduler: Any
+) -> Generator[T, None, None]:
+    """Each task's result, as it arrives. Closing the iterator stops the work."""
+    if scheduler is not None:
+        yield from _on_cluster(iter(tasks), scheduler)
+    elif workers > 1:
+        yield from _on_processes(iter(tasks), workers)
+    else:
+        yield from (task() for task in tasks)
+
+
+def _on_processes(tasks: Iterator[Callable[[], T]], workers: int) -> Iterator[T]:
+    import loky
+
+    # The pool outlives the call, so a second study finds its solvers already built.
+    pool = loky.get_reusable_executor(
+        workers, timeout=120, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD
+    )
+    pending: set[Future[T]] = set()
+    try:
+        while True:
+            for task in islice(tasks, 2 * workers - len(pending)):
+                pending.add(_submit(pool, task))
+            if not pending:
+                return
+            done, pending = wait(pending, return_when=FIRST_COMPLETED)
+            yield from (future.result() for future in done)
+    except BrokenExecutor as error:
+        raise WorkerError("a worker process died. It may have run out of memory.") from error
+    except BaseException:
+        pool.shutdown(kill_workers=True)
+        raise
+
+
+def _submit(pool: Any, task: Callable[[], T]) -> "Future[T]":
+    """Submitting may start a worker. It inherits a blocked Ctrl-C, which is its parent's to handle."""
+    if not hasattr(signal, "pthread_sigmask"):
+        return pool.submit(task)  # type: ignore[no-any-return]
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        return pool.submit(task)  # type: ignore[no-any-return]
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _serve(parent: int) -> None:
+    """A worker leaves Ctrl-C to its parent, and does not outlive it."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def watch() -> None:
+        while os.getppid() == parent or os.name == "nt":
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _on_cluster(tasks: Iterator[Callable[[], T]], scheduler: Any) -> Iterator[T]:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(
+            'a scheduler needs Dask. Install the extra: pip install ".[cluster]"'
+        ) from None
+
+    with ExitStack() as stack:
+        client = scheduler
+        if isinstance(scheduler, str):
+            try:
+                client = distributed.Client(
+                    scheduler, timeout=_CONNECT_SECONDS, set_as_default=False
+                )
+            except ValueError as error:
+                raise InputError(f"'{scheduler}' is no scheduler address: {error}") from None
+            except OSError:
+                raise WorkerError(f"no Dask scheduler answers at {scheduler}.") from None
+            stack.enter_context(client)
+        arrivals, pending = distributed.as_completed(loop=client.loop), set()
+        try:
+            while True:
+                room = 2 * sum(client.nthreads().values()) + 8 - len(pending)
+                for task in islice(tasks, max(room, 0)):
+                    pending.add(future := client.submit(_call, task, pure=False))
+                    arrivals.add(future)
+                if not pending:
+                    return
+                pending.remove(future := next(arrivals))
+                yield future.result()
+        except (
+            distributed.KilledWorker,
+            distributed.CancelledError,
+            distributed.comm.CommClosedError,
+        ) as error:
+            raise WorkerError(f"the cluster lost the work: {error}") from error
+        finally:
+            if pending and client.status == "running":
+                client.cancel(list(pending))
+
+
+def _call(task: Callable[[], T]) -> T:
+    return task()
