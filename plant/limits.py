@@ -9,3 +9,4 @@ PLAN_STEPS = 5_000
 RATE = 1_000.0
 """Per person and day: a mean stay of about a minute and a half."""
 SCENARIO_BYTES = 1_000_000
+SWEEP_POINTS = 10_000

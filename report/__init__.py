@@ -1,1 +1,16 @@
-"""."""
+"""Figures, and the self-contained HTML report."""
+
+from .figures import plot_differences, plot_estimates, plot_phase, plot_suite, plot_tradeoff
+from .html import rebuild_report, write_report
+from .papers import plot_paper
+
+__all__ = [
+    "plot_differences",
+    "plot_estimates",
+    "plot_paper",
+    "plot_phase",
+    "plot_suite",
+    "plot_tradeoff",
+    "rebuild_report",
+    "write_report",
+]

@@ -10,15 +10,41 @@ from .study import replay, run
 from .truth import Truth
 
 if TYPE_CHECKING:
+    from .benchmarking import Benchmark, benchmark
+    from .papers import Reproduction, reproduce
     from .results import Results
+    from .sweeps import Sweep, sweep
 
 # These need pandas, which a worker process should not have to import.
-_LATER = {"Results": "results"}
+_ON_DEMAND = {
+    "Benchmark": "benchmarking",
+    "benchmark": "benchmarking",
+    "Reproduction": "papers",
+    "reproduce": "papers",
+    "Results": "results",
+    "Sweep": "sweeps",
+    "sweep": "sweeps",
+}
 
-__all__ = ["Policy", "Results", "Scenario", "Truth", "bundled", "bundled_text", "replay", "run"]
+__all__ = [
+    "Benchmark",
+    "Policy",
+    "Reproduction",
+    "Results",
+    "Scenario",
+    "Sweep",
+    "Truth",
+    "benchmark",
+    "bundled",
+    "bundled_text",
+    "replay",
+    "reproduce",
+    "run",
+    "sweep",
+]
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _LATER:
+    if name not in _ON_DEMAND:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_LATER[name]}", __name__), name)
+    return getattr(import_module(f".{_ON_DEMAND[name]}", __name__), name)

@@ -41,7 +41,9 @@ def bundled() -> dict[str, str]:
 
 
 def bundled_text(name: str) -> str:
-    """A bundled scenario's TOML, to start from."""
+    """A bundled scenario's TOML, to start from, or the example case file "simulated-cases"."""
+    if canonical(name) == "simulated_cases":
+        return (BUNDLED / "simulated-cases.csv").read_text(encoding="utf-8")
     for known in bundled():
         if canonical(known) == canonical(name):
             return (BUNDLED / f"{known}.toml").read_text(encoding="utf-8")
@@ -52,6 +54,8 @@ def read(source: str | Path) -> tuple[dict[str, Any], Path]:
     """The tables of a file or bundled scenario, and the folder that its paths start from."""
     path = Path(source)
     if not path.is_file() and not path.suffix and len(path.parts) == 1:
+        if canonical(str(source)) == "simulated_cases":
+            raise InputError(f"'{source}' is a case file, not a scenario. See `epiloop fit`.")
         return tomllib.loads(bundled_text(str(source))), Path()
     data = read_limited(path, limits.SCENARIO_BYTES)
     try:

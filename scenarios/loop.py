@@ -49,6 +49,10 @@ class Loop:
         for day in range(0, days, every):
             self.decide()
             self.advance(min(day + every, days))
+        return self.conclude()
+
+    def conclude(self) -> Batch:
+        """What the pilots' orders have led to, once the last day is reached."""
         orders = [Orders(Schedule(), [])] * len(self.runs)
         for row, pilot in list(self.pilots.items()):
             with self._guard(row):

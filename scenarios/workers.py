@@ -14,7 +14,10 @@ from ..plant import InputError
 
 T = TypeVar("T")
 
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_ENVIRONMENT = {
+    **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
+    "PYTHONSAFEPATH": "1",  # a user's random.py must not shadow the library's as a worker starts
+}
 _CONNECT_SECONDS = 10
 
 
@@ -46,7 +49,7 @@ def _on_processes(tasks: Iterator[Callable[[], T]], workers: int) -> Iterator[T]
 
     # The pool outlives the call, so a second study finds its solvers already built.
     pool = loky.get_reusable_executor(
-        workers, timeout=120, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD
+        workers, timeout=120, initializer=_serve, initargs=(os.getpid(),), env=_ENVIRONMENT
     )
     pending: set[Future[T]] = set()
     try:
@@ -78,6 +81,7 @@ def _submit(pool: Any, task: Callable[[], T]) -> "Future[T]":
 def _serve(parent: int) -> None:
     """A worker leaves Ctrl-C to its parent, and does not outlive it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    os.dup2(2, 1)  # what a policy prints must not end up in the parent's JSON
 
     def watch() -> None:
         while os.getppid() == parent or os.name == "nt":

@@ -88,8 +88,10 @@ def _optimise(problem: Problem, last: Solution | None, method: Method) -> Soluti
             return solution
     starts = [cautious(problem)]
     if problem.minimise == "weighted" and last is None:
-        starts.append(Schedule())  # suppressing and letting go can each be a local optimum
-    found = [_refine(problem, _replayed(problem, start), method) for start in starts]
+        # Suppressing the epidemic, landing it and letting it go can each be a local optimum.
+        landing = replace(problem, minimise="cost", size=problem.size_floor + 0.05)
+        starts += [Schedule(), *[cautious(landing)] * problem.model.dynamics.equations.closed]
+    found = [_refine(problem, _replayed(problem, start), method) for start in dict.fromkeys(starts)]
     return min(filter(None, found), key=lambda s: _rank(problem, s), default=None)
 
 

@@ -1,0 +1,84 @@
+"""The commands, and the exit statuses: 0 done, 1 failed, 2 bad input, 130 interrupted.
+
+Nothing heavy is imported until a command runs, so that `--help` answers at once.
+"""
+
+import contextlib
+import os
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from . import advise, benchmark, cases, fit, library, reproduce, run, sweep
+from .terminal import say
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command()(run.run)
+app.command("list")(library.list_)
+app.command()(library.show)
+app.command()(reproduce.reproduce)
+app.command()(sweep.sweep)
+app.command()(benchmark.benchmark)
+app.command()(library.report)
+app.command()(run.replay)
+app.command()(cases.cases)
+app.command()(fit.fit)
+app.command()(advise.advise)
+app.command()(library.schema)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"epiloop {version('epiloop')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Closed-loop epidemic control. Start with: epiloop run sereno"""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command line, and exit with its status."""
+    os.environ.setdefault("MPLBACKEND", "agg")
+    with contextlib.suppress(AttributeError):
+        sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _warn
+            app(arguments, prog_name="epiloop")
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except Exception as error:
+        sys.exit(_explain(error))
+
+
+def _warn(message: Warning | str, *_: Any, **__: Any) -> None:
+    say(f"Warning: {message}", "yellow", stderr=True)
+
+
+def _explain(error: Exception) -> int:
+    """Print an expected error as a message. Any other is a bug, and keeps its traceback."""
+    from ..plant import InputError
+    from ..scenarios.workers import WorkerError
+
+    if not isinstance(error, InputError | OSError | WorkerError | MemoryError):
+        raise error
+    message = "not enough memory. Keep fewer runs." if isinstance(error, MemoryError) else error
+    for line in (f"Error: {message}", *getattr(error, "__notes__", ())):
+        say(line, stderr=True, wrap=False)
+    return 2 if isinstance(error, InputError) else 1

@@ -1,0 +1,70 @@
+"""`epiloop reproduce`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from . import studies
+from .terminal import console, print_json, progress_bar, safe, say, table
+
+if TYPE_CHECKING:
+    from ..scenarios import Reproduction
+
+
+def reproduce(
+    paper: Annotated[
+        str | None,
+        typer.Argument(help="rovenskaya, britton, feng, grigorieva or sereno. Default: all five."),
+    ] = None,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where the plots go.")] = Path(
+        "results/papers"
+    ),
+    as_json: studies.Json = False,
+) -> None:
+    """Compute a paper's figures, print them beside the printed ones, and draw its plots."""
+    from ..plant.spec import look_up
+    from ..report.pictures import save_png
+    from ..report.papers import plot_paper
+    from ..scenarios import papers
+
+    names, done = [look_up(paper, papers.PAPERS, "paper")] if paper else list(papers.PAPERS), []
+    out.mkdir(parents=True, exist_ok=True)
+    for name in names:
+        with progress_bar(name):
+            done.append(papers.reproduce(name))
+            save_png(plot_paper(done[-1]), out / f"{name}.png")
+        if not as_json:
+            _show(done[-1])
+    failed = sum(check.verdict == "FAILS" for each in done for check in each.checks)
+    if as_json:
+        print_json({each.paper: each.table().to_dict("records") for each in done})
+    else:
+        count = sum(len(each.checks) for each in done)
+        say(
+            f"{count - failed} of {count} figures are within their tolerance. Plots: {out}",
+            wrap=False,
+        )
+    if failed:
+        raise typer.Exit(1)
+
+
+def _show(reproduction: "Reproduction") -> None:
+    say(reproduction.citation, "bold")
+    rows, reasons = table(["figure"], ["printed", "computed", ""]), list[str]()
+    for check in reproduction.checks:
+        verdict = check.verdict
+        if check.why and verdict != "agrees":
+            reasons += [check.why] * (check.why not in reasons)
+            verdict += f" [{reasons.index(check.why) + 1}]"
+        if check.verdict == "FAILS":
+            reasons.append(f"{check.name.strip()} should be {check.reference}.")
+            verdict = f"FAILS [{len(reasons)}]"
+        style = {"FAILS": "bold red", "differs": "yellow"}.get(check.verdict, "")
+        rows.add_row(
+            check.name, check.printed or "-", f"{check.computed:.6g}", safe(verdict, style)
+        )
+    console().print(rows)
+    for number, reason in enumerate(reasons, 1):
+        say(f"[{number}] {reason}")
+    console().print()

@@ -1,0 +1,94 @@
+"""`epiloop run` and `epiloop replay`."""
+
+import traceback
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from . import studies
+from .terminal import console, print_json, safe, say, table
+
+if TYPE_CHECKING:
+    from ..scenarios import Results
+
+
+def run(
+    source: studies.Source,
+    out: studies.Out = None,
+    runs: studies.Runs = None,
+    seed: studies.Seed = None,
+    changes: studies.Changes = None,
+    workers: studies.Workers = None,
+    scheduler: studies.Scheduler = None,
+    keep: studies.Keep = 100,
+    overwrite: studies.Overwrite = False,
+    as_json: studies.Json = False,
+) -> None:
+    """Compare a scenario's policies on the same epidemics."""
+    from .. import scenarios
+    from ..controllers import GoalError
+
+    work = partial(scenarios.run, studies.load(source, runs, seed, changes), keep=keep)
+    options = {"overwrite": overwrite, "workers": workers, "scheduler": scheduler}
+    try:
+        results, folder = studies.carry_out(work, Path(source).stem, out, **options)
+    except GoalError as error:
+        raise GoalError(f"{source}: {error}") from None
+    if as_json:
+        policies, notes = results.summary().to_dict("index"), results.messages().to_dict("records")
+        print_json({"folder": str(folder), "policies": policies, "notes": notes})
+    else:
+        show(results)
+    studies.conclude([(results, folder)], folder, as_json)
+
+
+def replay(
+    source: studies.Source,
+    policy: Annotated[str, typer.Option(metavar="NAME", help="The policy to run.")],
+    number: Annotated[int, typer.Option("--run", metavar="N", min=0, help="The run's number.")] = 0,
+    seed: studies.Seed = None,
+    changes: studies.Changes = None,
+) -> None:
+    """Run one run of one policy again, and show any error's traceback."""
+    from .. import scenarios
+    from ..plant.spec import look_up
+
+    scenario = studies.load(source, None, seed, changes)
+    policy = look_up(policy, scenario.policies, "policy")
+    try:
+        results = scenarios.replay(scenario, policy, number)
+    except Exception:
+        for line in traceback.format_exc().splitlines():
+            say(line, stderr=True, wrap=False)
+        raise typer.Exit(1) from None
+    for name, value in results.runs.iloc[0].items():
+        say(f"{name!s:<18}{value}")
+    for note in results.notes.itertuples():
+        say(f"Day {note.day}: {note.message}")
+
+
+def show(results: "Results") -> None:
+    """The summary table, and under it whatever must not pass in silence."""
+    from ..report.findings import caveats, number
+
+    scenario, summary = results.manifest["scenario"], results.summary()
+    metrics, spread = ("final_size", "peak", "cost"), scenario["runs"] > 1
+    capped = "within_cap" in summary
+    rows = table(["policy"], ["final size", "peak", "cost", *["within cap"] * capped])
+    for name, row in summary.iterrows():
+        cells = [safe(number(row[metric], metric)) for metric in metrics]
+        for cell, metric in zip(cells, metrics if spread and row["runs"] else (), strict=False):
+            low, high = (number(row[f"{metric}_{end}"], metric) for end in ("low", "high"))
+            cell.append(f"\n({low}-{high})", "dim")
+        if capped:
+            cells.append(safe(number(row["within_cap"], "within_cap"), "bold"))
+        rows.add_row(safe(name), *cells)
+    if scenario["title"]:
+        say(scenario["title"], "bold")
+    method = f"Median (5%-95%) of {scenario['runs']:,} runs" if spread else "One run"
+    say(f"{method}. Sizes and peaks are shares; cost is in level-days.", "dim")
+    console().print("", rows, "", sep="")
+    for policy, text in caveats(results):
+        say(f"{policy}: {text}")

@@ -1,0 +1,108 @@
+"""What `run`, `sweep` and `benchmark` share: their options, their folder, and how they end."""
+
+import itertools
+import re
+import shlex
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+
+import typer
+
+from .terminal import parse_changes, progress_bar, say
+
+if TYPE_CHECKING:
+    from ..scenarios import Results, Scenario
+
+T = TypeVar("T")
+
+Source = Annotated[str, typer.Argument(metavar="SCENARIO", help="A bundled name or a TOML file.")]
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="The results folder. Default: under results/.")
+]
+Runs = Annotated[int | None, typer.Option(metavar="N", help="Runs of each policy.")]
+Seed = Annotated[int | None, typer.Option(metavar="N", help="The seed of all that is random.")]
+Changes = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a key, as in model.r0=3."),
+]
+Workers = Annotated[
+    int | None, typer.Option(metavar="N", help="Local processes. Default: all cores.")
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
+]
+Keep = Annotated[int, typer.Option(metavar="N", help="Runs that keep their trajectories.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the study in the folder.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON alone.")]
+
+_RESUME = "Finished batches are kept: the same command resumes."
+_MOST_ERRORS = 3
+
+
+def load(
+    source: str, runs: int | None, seed: int | None, changes: Sequence[str] | None
+) -> "Scenario":
+    """The scenario that a command line describes."""
+    from ..scenarios import Scenario
+
+    given = {key: value for key, value in (("runs", runs), ("seed", seed)) if value is not None}
+    with redirect_stdout(sys.stderr):
+        return Scenario.load(source, parse_changes(changes) | given)
+
+
+def carry_out(
+    work: Callable[..., T], name: str, out: Path | None, **options: Any
+) -> tuple[T, Path]:
+    """Do some work under a progress bar, and write its report.
+
+    Without a chosen folder it takes the first of results/NAME, results/NAME-2, ... that is free or
+    already holds this study. What a user's policy prints goes to standard error.
+    """
+    from ..report import write_report
+    from ..scenarios.folder import FolderTakenError
+
+    stem = re.sub(r"[^\w.-]+", "_", name).strip(".")[:100] or "study"
+    for number in itertools.count(1):
+        folder = out or Path("results", stem + f"-{number}" * (number > 1))
+        try:
+            with progress_bar("Running") as progress, redirect_stdout(sys.stderr):
+                results = work(out=folder, progress=progress, **options)
+                write_report(results, folder, command=shlex.join(["epiloop", *sys.argv[1:]]))  # type: ignore[arg-type]
+            break
+        except FolderTakenError:
+            if out is not None:
+                raise
+        except KeyboardInterrupt:
+            say(f"Interrupted. {_RESUME}", stderr=True)
+            raise typer.Exit(130) from None
+        except (OSError, RuntimeError) as error:
+            error.add_note(_RESUME)
+            raise
+    return results, folder
+
+
+def conclude(parts: Sequence[tuple["Results", Path]], folder: Path, quiet: bool) -> None:
+    """Say what is missing and how to replay it, and where the report is. Errors give status 1."""
+    errors = [(place, row) for part, place in parts for row in part.errors.itertuples()]
+    for _, group in itertools.groupby(
+        sorted(errors, key=lambda e: str(e[1].policy)), lambda e: e[1].policy
+    ):
+        own = list(group)
+        for place, row in own[:_MOST_ERRORS]:
+            where = "has no plan" if row.run == -1 else f"failed in run {row.run} on day {row.day}"
+            say(f"Policy '{row.policy}' {where}: {row.message}", "red", stderr=True, wrap=False)
+            command = ["epiloop", "replay", str(place / "scenario.toml"), f"--policy={row.policy}"]
+            say(
+                f"  Replay: {shlex.join(command)} --run {0 if row.run == -1 else row.run}",
+                stderr=True,
+                wrap=False,
+            )
+        if len(own) > _MOST_ERRORS:
+            say(f"  ... and {len(own) - _MOST_ERRORS} more, listed in notes.csv.", stderr=True)
+    if not quiet:
+        say(f"Report: {folder / 'report.html'}", wrap=False)
+    if errors:
+        raise typer.Exit(1)

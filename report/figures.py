@@ -1,0 +1,184 @@
+"""The report's figures. Each returns a Matplotlib figure, and can draw on your own axes."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..plant import InputError, sir
+from ..plant.spec import look_up
+from ..scenarios.benchmarking import Benchmark
+from ..scenarios.plots import kept
+from ..scenarios.results import Results
+from ..scenarios.style import GUIDE, LABELS, canvas, guide, legend, literal, marker, pen
+from ..scenarios.trajectories import TRACKED
+from .findings import pairs
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_SIZE = (7.5, 5.2)
+_MOST_PATHS, _MOST_POINTS = 6, 150
+
+
+def plot_phase(results: Results, axes: "Axes | None" = None) -> "Figure":
+    """Prevalence against the susceptible share, for the first few runs of each policy."""
+    figure, (ax,) = canvas(axes, 1, 1, _SIZE)
+    for index, name in enumerate(results.policies):
+        s, i = (
+            kept(results, name, signal)[:_MOST_PATHS] for signal in ("susceptible", "prevalence")
+        )
+        lines = ax.plot(s.T, i.T, linewidth=1, alpha=0.7, **pen(index))
+        for line in lines[:1]:
+            line.set_label(literal(name, 32))
+    cap = results.manifest["scenario"].get("goal", {}).get("peak")
+    if cap is not None:
+        guide(ax, cap, "cap")
+    ax.axvline(1 - results.manifest["model"]["herd_threshold"], label="herd threshold", **GUIDE)
+    ax.set(xlabel=LABELS["susceptible"], ylabel=LABELS["prevalence"], xlim=(0, 1), ylim=(0, None))
+    legend(figure, [ax], axes is None)
+    return figure
+
+
+def plot_estimates(
+    results: Results,
+    policy: str,
+    quantity: str = "prevalence",
+    run: int | None = None,
+    axes: "Axes | None" = None,
+) -> "Figure":
+    """One run's belief about "prevalence", "susceptible" or "Rt", against the truth.
+
+    Left out, `run` is the first that was kept.
+    """
+    policy, quantity = (
+        look_up(policy, results.policies, "policy"),
+        look_up(quantity, TRACKED, "quantity"),
+    )
+    runs = (
+        results.trajectories["run"].to_numpy()[
+            np.isfinite(results.trajectories["prevalence"].sel(policy=policy, day=0))
+        ]
+        if "prevalence" in results.trajectories
+        else []
+    )
+    if (
+        not results.manifest["policies"][policy]["feedback"]
+        or not len(runs)
+        or run not in (None, *runs)
+    ):
+        raise InputError(f"no belief of '{policy}' was kept for that run. It needs an estimator.")
+    data = results.trajectories.sel(policy=policy, run=runs[0] if run is None else run)
+    low, centre, high = data[f"belief_{quantity}"].to_numpy().T
+    figure, (ax,) = canvas(axes, 1, 1, _SIZE)
+    style = pen(results.policies.index(policy))
+    ax.fill_between(
+        data["day"], low, high, color=style["color"], alpha=0.25, linewidth=0, label="90% interval"
+    )
+    ax.plot(data["day"], centre, label="estimate", color=style["color"])
+    ax.plot(data["day"], data[quantity], color="black", linewidth=1, label="truth")
+    ax.set(xlabel=LABELS["day"], ylabel=LABELS[quantity], ylim=(0, None))
+    ax.set_title(f"{literal(policy, 40)}, run {int(data['run'])}", fontsize="medium")
+    ax.legend(fontsize="small", frameon=False)
+    return figure
+
+
+def plot_tradeoff(results: Results, axes: "Axes | None" = None) -> "Figure":
+    """Each run's cost against its final size, with medians and, for SIR, the lower bound.
+
+    The bound is for the model's own parameters and the cap. A run with a lower R0, or one that
+    breaks the cap, can lie under it.
+    """
+    figure, (ax,) = canvas(axes, 1, 1, _SIZE)
+    for index, name in enumerate(results.policies):
+        own = results.runs[results.runs["policy"] == name][["final_size", "cost"]]
+        style = pen(index) | {"linestyle": "", "marker": marker(index)}
+        ax.plot(
+            *own.head(_MOST_POINTS).to_numpy().T,
+            markersize=3,
+            alpha=0.35,
+            markeredgewidth=0,
+            **style,
+        )
+        if len(own):
+            ax.plot(
+                *own.median(),
+                markersize=9,
+                markeredgecolor="black",
+                zorder=3,
+                label=literal(name, 32),
+                **style,
+            )
+    facts, top = results.manifest["model"].get("sir"), max(ax.get_ylim()[1], 1.0)
+    if facts and facts["i"] > 0 and facts["r0"] * facts["s"] > 1:
+        least, most = (
+            results.manifest["model"]["herd_threshold"],
+            sir.final_size(facts["r0"], facts["s"], facts["i"]),
+        )
+        sizes = least + (most - least) * np.geomspace(1e-4, 1, 200)
+        cap = results.manifest["scenario"].get("goal", {}).get("peak")
+        bound = [sir.cost_bound(**facts, size=size, cap=cap) for size in sizes]
+        ax.plot(sizes, bound, color="black", linewidth=1, label="lower bound, for the model")
+    ax.set(xlabel=LABELS["final_size"], ylabel=LABELS["cost"], ylim=(-0.03 * top, top))
+    legend(figure, [ax], axes is None)
+    return figure
+
+
+def plot_differences(
+    results: Results, metric: str = "peak", axes: "Axes | None" = None
+) -> "Figure":
+    """Each feedback policy less its open-loop one: the mean paired difference and 95% interval."""
+    found = pairs(results)
+    if not found:
+        raise InputError("no feedback policy here has an open-loop one with the same controller.")
+    figure, (ax,) = canvas(axes, 1, 1, (7.5, 1.5 + 0.6 * len(found)))
+    for row, (name, baseline) in enumerate(found.items()):
+        table, index = results.compare(name, baseline), results.policies.index(name)
+        metric = look_up(metric, table.index, "metric")
+        mean, low, high = table.loc[metric].to_numpy()[:3]
+        ax.plot([low, high], [row, row], linewidth=2, **pen(index))
+        ax.plot(mean, row, marker=marker(index), **pen(index))
+    ax.axvline(0, **GUIDE)
+    ax.set_yticks(range(len(found)), [literal(name, 20) for name in found], fontsize="small")
+    ax.locator_params(axis="x", nbins=5)
+    ax.set(
+        xlabel=f"Feedback less open loop\n{LABELS.get(metric, literal(metric))}",
+        ylim=(len(found) - 0.5, -0.5),
+    )
+    return figure
+
+
+def plot_suite(
+    benchmark: Benchmark, metric: str = "within_cap", axes: "Axes | None" = None
+) -> "Figure":
+    """A column of the benchmark's summary, for each scenario and policy."""
+    summary = benchmark.summary()
+    metric, scenarios = (
+        look_up(metric, summary.columns, "metric"),
+        list(summary.index.unique("scenario")),
+    )
+    figure, (ax,) = canvas(axes, 1, 1, (7.5, 2 + 0.55 * len(scenarios)))
+    for index, name in enumerate(benchmark.policies):
+        own = summary.xs(name, level="policy")
+        rows = np.arange(len(scenarios)) + 0.7 * ((index + 0.5) / len(benchmark.policies) - 0.5)
+        ax.plot(
+            own[metric],
+            rows,
+            **pen(index) | {"linestyle": ""},
+            marker=marker(index),
+            markersize=5,
+            label=literal(name, 32),
+        )
+        if f"{metric}_low" in own:
+            ax.hlines(
+                rows, own[f"{metric}_low"], own[f"{metric}_high"], linewidth=0.8, **pen(index)
+            )
+    for row in range(0, len(scenarios), 2):
+        ax.axhspan(row - 0.5, row + 0.5, color="black", alpha=0.04, linewidth=0)
+    ax.grid(axis="y", visible=False)
+    ax.set_yticks(
+        range(len(scenarios)), [literal(name, 14) for name in scenarios], fontsize="small"
+    )
+    ax.set(xlabel=LABELS.get(metric, metric), ylim=(len(scenarios) - 0.5, -0.5))
+    legend(figure, [ax], axes is None)
+    return figure

@@ -1,0 +1,89 @@
+"""The report: one HTML file that needs nothing else, built from stored results alone."""
+
+from pathlib import Path
+from typing import Any
+
+from ..plant import InputError
+from ..scenarios import files, folder
+from ..scenarios.benchmarking import Benchmark
+from ..scenarios.results import Results
+from ..scenarios.style import colour, marker, printable
+from ..scenarios.sweeps import Sweep
+from . import findings, sections
+from .pictures import save_png
+
+_KINDS: dict[str, Any] = {"run": Results, "sweep": Sweep, "benchmark": Benchmark}
+_GLYPHS = {"o": "●", "s": "■", "D": "◆", "^": "▲", "v": "▼", "P": "✚"}
+
+
+def write_report(
+    results: Results | Sweep | Benchmark, path: str | Path, *, command: str | None = None
+) -> Path:
+    """Save results to a folder if they are not there yet, and write its report.html.
+
+    `command` is shown as the way to reproduce them.
+    """
+    path = Path(path)
+    if not folder.claim(path, results.manifest, overwrite=False):
+        results.save(path)
+    stored = folder.read_manifest(path)
+    if command is not None:
+        folder.write_manifest(path, stored := stored | {"command": command})
+    folder.write(path / "report.html", _page(results, stored.get("command")))
+    if isinstance(results, Results) and "prevalence" in results.trajectories:
+        save_png(results.plot(), path / "overview.png")
+    elif isinstance(results, Sweep):
+        save_png(results.plot(), path / "overview.png")
+    return path / "report.html"
+
+
+def rebuild_report(path: str | Path) -> Path:
+    """Write the report of a stored run, sweep or benchmark again. No user's code is run."""
+    kind = folder.read_manifest(Path(path)).get("kind")
+    if kind not in _KINDS:
+        raise InputError(f"{path} holds results of the unknown kind {kind!r}.")
+    return write_report(_KINDS[kind].load(path), path)
+
+
+def _page(results: Results | Sweep | Benchmark, command: str | None) -> str:
+    import jinja2
+
+    if isinstance(results, Results):
+        title, headline = results.manifest["scenario"]["title"], findings.run_headline(results)
+        body, scenarios = sections.of_run(results), {"scenario.toml": results}
+        command = command or "epiloop run scenario.toml"
+    else:
+        names = [
+            ", ".join(f"{k} = {v}" for k, v in label.items())
+            for label in results.manifest["labels"]
+        ]
+        title, scenarios = results.manifest["title"], dict(zip(names, results.parts, strict=True))
+        if isinstance(results, Sweep):
+            headline, body = findings.sweep_headline(results), sections.of_sweep(results)
+            scenarios = {f"The first point: {names[0]}": results.parts[0]}
+        else:
+            headline, body = findings.benchmark_headline(results), sections.of_benchmark(results)
+    parts = (results,) if isinstance(results, Results) else results.parts
+    loader = jinja2.FileSystemLoader(Path(__file__).parent / "templates")
+    pages = jinja2.Environment(
+        loader=loader,
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    pages.filters["printable"] = printable
+    return pages.get_template("report.html").render(
+        title=title or "epiloop results",
+        headline=headline,
+        warnings=list(findings.caveats(*parts, brief=True)),
+        policies={
+            name: (i, colour(i), _GLYPHS[marker(i)]) for i, name in enumerate(results.policies)
+        },
+        sections=list(body),
+        command=command,
+        scenarios={
+            name: files.to_toml(part.manifest["scenario"]) for name, part in scenarios.items()
+        },
+        versions=results.manifest["versions"],
+    )

@@ -1,0 +1,33 @@
+"""A paper's main plots."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from ..scenarios.papers import Reproduction
+from ..scenarios.style import canvas, colour, guide
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def plot_paper(reproduction: Reproduction, axes: "Sequence[Axes] | None" = None) -> "Figure":
+    """Trajectories, phase portraits and sweeps, on one axes for each of `reproduction.charts`."""
+    columns = len(reproduction.charts) // 2
+    figure, grid = canvas(axes, 2, columns, (5 * columns, 9.5))
+    for chart, ax in zip(reproduction.charts, grid, strict=True):
+        for index, (label, (x, y)) in enumerate(chart.lines.items()):
+            ax.plot(x, y, "o" if len(x) < 3 else "-", label=label, color=colour(index))
+        for label, height in chart.guides.items():
+            guide(ax, height, label)
+        if chart.heat is None:
+            below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.17), "ncols": 2}
+            ax.legend(fontsize="small", frameon=False, **below)
+        else:
+            x, y, values, label = chart.heat
+            ax.grid(visible=False)
+            figure.colorbar(ax.pcolormesh(x, y, values, cmap="cividis"), ax=ax, label=label)
+        ax.set(title=chart.title, xlabel=chart.x, ylabel=chart.y)
+    if axes is None:
+        figure.suptitle(reproduction.citation)
+    return figure

@@ -1,0 +1,162 @@
+"""The checks that every built-in passes, for you to run on your own. Each raises ContractError."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from ..controllers import Goal
+from ..estimators import Knowledge, Observation
+from ..estimators.oracles import Oracle
+from ..plant import SIR, Model, Reporting, Schedule, Uncertainty, simulate
+from .policy import Policy, estimator_for_run
+from .results import Results
+from .scenario import Scenario
+from .study import run
+
+__all__ = ["ContractError", "check_controller", "check_estimator", "check_metric", "check_model"]
+
+_MODEL = SIR(r0=2.5, gamma=0.2, initial={"I": 1e-3}, population=1_000_000)
+_NOISE = Uncertainty(r0={"lognormal": 0.1}, initial={"lognormal": 0.5}, daily_transmission=0.1)
+_REPORTING = Reporting(ascertainment=0.5, delay={"mean": 3, "sd": 2}, dispersion=20)
+
+
+class ContractError(AssertionError):
+    """A controller, estimator, model or metric breaks a promise that the closed loop relies on."""
+
+
+def _require(condition: Any, promise: str) -> None:
+    if not condition:
+        raise ContractError(promise)
+
+
+def _scenario(policy: Policy, **changes: Any) -> Scenario:
+    goal = Goal(max_level=0.8, peak=0.08, final_size_margin=0.05)
+    settings = {"model": _MODEL, "goal": goal, "uncertainty": _NOISE, "reporting": _REPORTING}
+    return Scenario(
+        **{"days": 140, "runs": 3, "policies": {"checked": policy}} | settings | changes
+    )
+
+
+def _run_soundly(scenario: Scenario, case: str) -> Results:
+    """Run twice, in other batches, and hold the results to what every study promises."""
+    first, second = (run(scenario, workers=1, batch=size) for size in (scenario.runs, 1))
+    for error in first.errors.itertuples():
+        raise ContractError(f"{case}: run {error.run} failed on day {error.day}: {error.message}")
+    _require(
+        first.runs.equals(second.runs),
+        f"{case}: the same runs gave other numbers. Draw random numbers only from the generator "
+        "that you are handed, and keep nothing in globals or on the class.",
+    )
+    _require(
+        first.runs[["final_size", "peak", "cost"]].notna().all(axis=None),
+        f"{case}: a metric is NaN.",
+    )
+    return first
+
+
+def check_controller(controller: Any, **options: Any) -> None:
+    """It orders valid levels, open loop and under feedback, even with no epidemic or a late start.
+
+    The same run always gives the same orders, and no run affects another.
+    """
+    policy = Policy(controller, "ekf", **options)
+    _run_soundly(_scenario(policy), "under feedback")
+    _run_soundly(_scenario(Policy(controller, **options), runs=1), "open loop")
+    hard = {
+        "no infections": {},
+        "far over the cap": {"I": 0.3},
+        "past herd immunity": {"I": 1e-4, "R": 0.8},
+    }
+    for case, initial in hard.items():
+        model = _MODEL.replace(initial=initial)
+        _run_soundly(_scenario(policy, model=model, uncertainty=Uncertainty(), runs=1), case)
+    calm = _scenario(policy, model=_MODEL.replace(r0=0.7), runs=1)
+    _run_soundly(calm, "R0 below 1")
+
+
+def _hard_reports(days: int) -> Iterator[tuple[str, list[float]]]:
+    yield "no reports at all", [math.nan] * days
+    yield "nothing but zeros", [0.0] * days
+    yield "cases after extinction", [0.0] * (days - 5) + [5.0] * 5
+    yield "gaps", [100.0 if day % 3 else math.nan for day in range(days)]
+
+
+def check_estimator(estimator: Any) -> None:
+    """Its beliefs stay valid through gaps, zeros and surprises, and learn from the reports."""
+    policy = Policy("none", estimator)
+    results = _run_soundly(_scenario(policy, days=42, truth={"r0": 3.0}), "in the loop")
+    errors = np.log(
+        results.trajectories["belief_prevalence"][..., 1] / results.trajectories["prevalence"]
+    )
+    _require(
+        abs(errors[..., -1]).max() < 0.4, "after six weeks of reports, prevalence is still far off."
+    )
+    if isinstance(policy.estimator, Oracle):
+        return
+    knowledge = Knowledge(_MODEL, _NOISE, _REPORTING)
+    for case, reports in _hard_reports(42):
+        tracker: Any = estimator_for_run(policy)
+        state = tracker.start(knowledge, np.random.default_rng(0))
+        for day, cases in enumerate(reports, 1):
+            state = tracker.update(state, Observation(day, 0.3, cases))
+            belief, again = tracker.belief(state), tracker.belief(state)
+            shares = np.vstack([belief.state, belief.state_samples])
+            where = f"{case}, day {day}"
+            _require(belief.day == day, f"{where}: the belief is for day {belief.day}.")
+            _require(
+                (shares >= 0).all() and np.allclose(shares.sum(axis=1), 1),
+                f"{where}: shares must be >= 0 and add up to 1.",
+            )
+            _require(
+                np.isfinite(belief.parameter_samples).all(), f"{where}: a parameter is not finite."
+            )
+            _require(
+                len(belief.state_samples) == len(belief.parameter_samples),
+                f"{where}: each state sample needs its parameters.",
+            )
+            _require(
+                np.array_equal(belief.state_samples, again.state_samples),
+                f"{where}: asking for the belief changed it.",
+            )
+
+
+def check_model(model: Model, days: int = 200) -> None:
+    """It integrates as SciPy does, keeps its people, responds to the level, and can be controlled."""
+    equations, parameters = model.dynamics.equations, model.parameter_vector()
+    course = simulate(model, Schedule([(0, 0.2)]), days=days)
+    reference = solve_ivp(
+        lambda _, x: np.array(equations.derivative(x, parameters, 0.2)).ravel(),
+        (0, days),
+        model.initial_state(),
+        method="DOP853",
+        rtol=1e-10,
+        atol=1e-16,
+    )
+    _require(
+        np.allclose(course.states[-1], reference.y[:, -1], atol=1e-6),
+        "its integration differs from SciPy's. Are its rates smooth?",
+    )
+    _require(np.allclose(course.states.sum(axis=1), 1), "its shares no longer add up to 1.")
+    _require(
+        model.reproduction_number(0.5) < model.reproduction_number(),
+        "a level of 0.5 does not lower its R0. Use `u` in an infection rate.",
+    )
+    goal = Goal(peak=min(1.0, max(simulate(model, days=days).peak * 0.7, 1e-9)))
+    noise = Uncertainty(daily_transmission=0.1)
+    scenario = _scenario(
+        Policy("mpc"), model=model, goal=goal, uncertainty=noise, days=days, runs=1
+    )
+    _require(
+        not _run_soundly(scenario, "under MPC").runs["failures"].any(),
+        "under MPC, a solver failed on it.",
+    )
+
+
+def check_metric(metric: Any) -> None:
+    """It gives one finite number for a run, with measures or without, and always the same."""
+    for policy in (Policy("none"), Policy("schedule", changes=[(20, 0.5), (60, 0)])):
+        results = _run_soundly(_scenario(policy, metrics={"checked": metric}), "as a metric")
+        _require(np.isfinite(results.runs["checked"]).all(), "it is not a finite number.")
