@@ -1,0 +1,150 @@
+"""Measure `fit` and `advise` on published series and on simulated outbreaks.
+
+    python benchmarks/real_data.py [DATA_FOLDER] [--runs N] [--only NAME]
+
+The folder holds boarding_school_1978.csv, rki_nowcast_r.csv and italy_dpc_national.csv, which
+docs/real-data.md credits. No setting below is fitted to the figures that it is judged by, and each
+drift that was tried is printed.
+"""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epiloop.estimators.cases import read_cases
+from epiloop.scenarios import Scenario, run
+from epiloop.scenarios.advice import advise
+from epiloop.scenarios.drafts import DRIFT
+from epiloop.scenarios.fitting import fit
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+DRIFTS = (0.0, 0.02, DRIFT, 0.1)
+
+CASES = {"ascertainment": 0.3, "delay": {"mean": 5, "sd": 3.5}, "dispersion": 20}
+BEDS = {"missing": 1, "prevalence": {"ascertainment": 0.05, "dispersion": 20}}
+RATES = ["r0", "gamma", "initial", "dispersion"]
+DESIGNS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
+    "daily cases, the rise": ({"days": 35}, {"free": ["r0", "initial", "dispersion"]}),
+    "daily cases, whole wave": ({}, {"free": RATES}),
+    "weekly cases": ({"reporting.every": 7}, {"free": RATES}),
+    "noisy transmission": ({"uncertainty.daily_transmission": 0.1}, {"free": RATES}),
+    "prevalence, least squares": ({"reporting": BEDS}, {"free": RATES, "method": "least-squares"}),
+}
+
+
+def school(data: Path, runs: int) -> None:
+    """Influenza in a boarding school, 1978."""
+    series = read_cases(data / "boarding_school_1978.csv", column="in_bed", kind="prevalence")
+    for method in ("least-squares", "likelihood"):
+        table = fit(series, population=763, method=method).estimates
+        print(f"{method}\n{table.loc[['beta', 'gamma', 'r0']].round(4)}")
+
+
+def coverage(data: Path, runs: int) -> None:
+    """The share of 90% intervals that hold the truth. Each outbreak draws its own."""
+    spreads = {"r0": {"lognormal": 0.15}, "gamma": {"lognormal": 0.15}, "initial": {"lognormal": 1}}
+    base = Scenario(
+        days=100,
+        runs=runs,
+        seed=1,
+        model={"kind": "sir", "r0": 2.2, "gamma": 0.2, "population": 10**6, "initial": {"I": 1e-4}},
+        uncertainty=spreads,
+        reporting=CASES,
+        policies={"none": {"controller": "none"}},
+    )
+    rows = {}
+    for name, (changes, options) in DESIGNS.items():
+        scenario = base.changed(changes)
+        if "gamma" not in options["free"]:
+            scenario = scenario.changed({"uncertainty.gamma": None})
+        results, held = run(scenario, workers=1, keep=runs), []
+        for number in range(runs):
+            course = results.trajectories.sel(policy="none", run=number)
+            r0, gamma = scenario.plant.start([number]).parameters[0, :2]
+            truth = {"r0": r0, "gamma": gamma, "beta": r0 * gamma, "dispersion": 20}
+            truth["initial"] = float(course["I"][0])
+            truth["growth_rate"] = gamma * (r0 * float(course["S"][0]) - 1)
+            table = fit(course, scenario, **options).estimates
+            true = pd.Series(truth)[table.index]
+            held.append((table["low"] <= true) & (true <= table["high"]))
+        rows[name] = pd.DataFrame(held).mean()
+    print(pd.DataFrame(rows).T.round(3).to_string())
+    print(f"{runs} outbreaks each: chance alone moves a share by {np.sqrt(0.09 / runs):.3f}")
+
+
+def national(population: int, gamma: float, **reporting: Any) -> Scenario:
+    """An SIR model that knows next to nothing, and orders no measures."""
+    return Scenario(
+        days=600,
+        model={"kind": "sir", "r0": 2.5, "gamma": gamma, "population": population},
+        uncertainty={"r0": {"lognormal": 0.3}, "initial": {"lognormal": 2}},
+        reporting=reporting,
+        policies={"watch": {"controller": "none", "estimator": "ekf"}},
+    )
+
+
+def rki(data: Path, runs: int) -> None:
+    """Our filtered Rt against the institute's, April 2020 to June 2021."""
+    path, scenario = data / "rki_nowcast_r.csv", national(83_019_213, gamma=1 / 4)
+    series = read_cases(path, column="PS_COVID_Faelle", kind="daily")
+    theirs = pd.read_csv(path, index_col="Datum", parse_dates=True)["PS_7_Tage_R_Wert"]
+    theirs = theirs.loc["2020-04-01":"2021-06-30"]  # type: ignore[misc]
+    theirs = theirs[(theirs < 0.9) | (theirs > 1.1)]
+    for drift in DRIFTS:
+        advice = advise(series, scenario, until="2021-06-30", drift=drift, learn_reporting=True)
+        same = (advice.history["Rt"][theirs.index] > 1) == (theirs > 1)
+        print(f"drift {drift:<4}  same side on {same.sum()} of {len(same)} days: {same.mean():.1%}")
+
+
+def italy(data: Path, runs: int) -> None:
+    """Each Sunday of 2020 from 15 March: next week's total, from the counts known by then."""
+    series = read_cases(data / "italy_dpc_national.csv", column="nuovi_positivi", kind="daily")
+    scenario = national(59_210_972, gamma=1 / 5, delay={"mean": 7, "sd": 3})
+    sundays = pd.date_range("2020-03-15", "2020-12-20", freq="7D")
+    totals = series.counts.rolling(7).sum()
+    actual, same = totals[sundays + pd.Timedelta(days=7)].to_numpy(), totals[sundays].to_numpy()
+
+    def errors(guess: Any) -> str:
+        gaps = abs(guess - actual)
+        return f"mean error {gaps.mean():7,.0f} cases, {(gaps / actual).mean():.1%}"
+
+    print(f"{len(sundays)} weeks\nsame as this week  {errors(same)}")
+    for drift in DRIFTS:
+        weeks = [
+            advise(series.until(day), scenario, drift=drift, learn_reporting=True).next_week
+            for day in sundays
+        ]
+        centre, low, high = np.array(weeks).T
+        better = (abs(centre - actual) < abs(same - actual)).sum()
+        held = ((low <= actual) & (actual <= high)).sum()
+        print(
+            f"drift {drift:<12} {errors(centre)}; closer in {better} weeks; "
+            f"90% interval holds {held} ({held / len(actual):.0%})"
+        )
+
+
+PARTS: dict[str, Callable[[Path, int], None]] = {
+    part.__name__: part for part in (school, coverage, rki, italy)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Measure fit and advise.")
+    parser.add_argument("data", nargs="?", type=Path, default=DATA)
+    parser.add_argument("--runs", type=int, default=200, help="simulated outbreaks per design")
+    parser.add_argument("--only", choices=list(PARTS), action="append")
+    arguments = parser.parse_args()
+    for name in arguments.only or PARTS:
+        print(f"\n{name}: {PARTS[name].__doc__}")
+        if name == "coverage" or arguments.data.is_dir():
+            PARTS[name](arguments.data, arguments.runs)
+        else:
+            print(f"skipped, because {arguments.data} is absent")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,168 @@
+"""`epiloop advise`."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from . import cases, surveillance
+from .terminal import console, parse_changes, print_json, say, table
+
+if TYPE_CHECKING:
+    from ..scenarios.advice import Advice
+
+_FILES = ("forecast.png", "forecast.csv", "history.csv", "advice.json")
+_STEPS = 8
+"""Changes of the plan that are printed."""
+
+
+def advise(
+    file: cases.CaseFile,
+    scenario: Annotated[
+        str, typer.Option(metavar="S", help="A TOML file, such as fit writes, or a bundled name.")
+    ],
+    until: surveillance.Until = None,
+    levels: surveillance.Levels = None,
+    policy: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Which policy. Default: the first MPC.")
+    ] = None,
+    drift: Annotated[
+        float | None,
+        typer.Option(metavar="SD", help="Daily drift of log transmission, such as 0.05."),
+    ] = None,
+    learn_reporting: Annotated[
+        bool | None,
+        typer.Option(
+            "--learn-reporting/--keep-reporting",
+            help="Take weekday factors and dispersion from the recent counts, or never.",
+            show_default=False,
+        ),
+    ] = None,
+    since: surveillance.Since = None,
+    day_zero: surveillance.DayZero = None,
+    horizon: Annotated[int, typer.Option(metavar="DAYS", help="Days to forecast.")] = 28,
+    changes: surveillance.Changes = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="Default: the scenario's.")] = None,
+    run: Annotated[
+        int | None, typer.Option(metavar="N", help="The simulated run that the counts are from.")
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="PATH", help="NAME.png for the figure, or a folder for tables too."),
+    ] = None,
+    overwrite: surveillance.Overwrite = False,
+    as_json: surveillance.Json = False,
+    column: cases.Column = None,
+    region: cases.Region = None,
+    kind: cases.Kind = None,
+    where: cases.Where = None,
+    combine: cases.Combine = None,
+    date_column: cases.DateColumn = None,
+    date_order: cases.DateOrder = None,
+    week_date: cases.WeekDate = None,
+    decimal: cases.Decimal = None,
+    missing: cases.Missing = None,
+    sheet: cases.Sheet = None,
+    encoding: cases.Encoding = None,
+) -> None:
+    """Estimate today's epidemic from a file of counts, and say what MPC would order."""
+    from ..scenarios import advice
+
+    paths = []
+    if out is not None:
+        paths = [out] if out.suffix.lower() == ".png" else [out / name for name in _FILES]
+    surveillance.check_free(paths, overwrite)
+    result = advice.advise(
+        file,
+        scenario,
+        until=until,
+        levels=levels,
+        policy=policy,
+        drift=drift,
+        learn_reporting=learn_reporting,
+        since=since,
+        day_zero=day_zero,
+        horizon=horizon,
+        changes=parse_changes(changes),
+        seed=seed,
+        run=run,
+        column=column,
+        region=region,
+        kind=kind,
+        where=where,
+        combine=combine,
+        date_column=date_column,
+        date_order=date_order,
+        week_date=week_date,
+        decimal=decimal,
+        missing=missing,
+        sheet=sheet,
+        encoding=encoding,
+    )
+    if paths:
+        _write(result, paths)
+    if as_json:
+        print_json(result.to_dict() | {"files": list(map(str, paths))})
+        return
+    show(result)
+    hint = "Pass --out NAME.png to draw the forecast."
+    surveillance.conclude(result.warnings, result.assumptions, paths, hint)
+    say(advice.CAVEAT, "bold")
+
+
+def show(advice: "Advice") -> None:
+    """Today's estimates, the order, the plan and the risks."""
+    rows = table([f"At the end of {_day(advice.today)}"], ["estimate", "90% interval"])
+    labels = {"prevalence": "Prevalence", "susceptible": "Susceptible share", "Rt": "Rt"}
+    for name, (estimate, low, high) in advice.estimates.iterrows():
+        rows.add_row(labels[str(name)], f"{estimate:.3g}", f"{low:.3g} to {high:.3g}")
+    if advice.next_week:
+        estimate, low, high = advice.next_week
+        rows.add_row("Cases in the next 7 days", f"{estimate:,.0f}", f"{low:,.0f} to {high:,.0f}")
+    console().print(rows, "", sep="")
+
+    say(
+        f"Policy '{advice.policy}' orders level {advice.level:.3f} from {_day(advice.effective)}.",
+        "bold",
+    )
+    later = advice.to_dict()["plan"][1:]
+    say("The plan after that, until new reports change it:" if later else "It plans no change.")
+    for step in later[:_STEPS]:
+        say(f"  {step['level']:.3f} from {_day(step['from'])}")
+    if len(later) > _STEPS:
+        say(f"  and {len(later) - _STEPS} more changes, the last on {_day(later[-1]['from'])}")
+
+    if len(advice.risks):
+        period = advice.scenario.policies[advice.policy].period
+        say("")
+        say(f"The chance that prevalence passes the cap of {advice.scenario.goal.peak:g}:", "bold")
+        headings = f"for {period} days, then the highest", f"for {len(advice.forecast)} days"
+        rows = table(["Level"], headings)
+        for level, *chances in advice.risks.itertuples():
+            mark = " (ordered)" * int(level == advice.level)
+            rows.add_row(f"{level:.3f}{mark}", *map(_chance, chances))
+        console().print(rows)
+
+
+def _write(advice: "Advice", paths: list[Path]) -> None:
+    from ..report.cases import plot_advice
+    from ..report.pictures import save_png
+    from ..scenarios.folder import write
+
+    paths[0].parent.mkdir(parents=True, exist_ok=True)
+    save_png(plot_advice(advice), paths[0])
+    tables = [table.to_csv(lineterminator="\n") for table in (advice.forecast, advice.history)]
+    for path, text in zip(
+        paths[1:], [*tables, json.dumps(advice.to_dict(), indent=2)], strict=False
+    ):
+        write(path, text)
+
+
+def _day(label: Any) -> str:
+    return label if isinstance(label, str) else f"day {label:g}"
+
+
+def _chance(share: float) -> str:
+    """Some hundred samples show neither impossibility nor certainty."""
+    return "<1%" if share < 0.01 else ">99%" if share > 0.99 else f"{share:.0%}"

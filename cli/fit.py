@@ -1,0 +1,125 @@
+"""`epiloop fit`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from . import cases, surveillance
+from .terminal import console, parse_changes, print_json, safe, say, table
+
+if TYPE_CHECKING:
+    from ..scenarios.fitting import Fit
+
+_UNITS = {"beta": "per day", "growth_rate": "per day", "initial": "share infected on day 0"}
+
+
+def fit(
+    file: cases.CaseFile,
+    population: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="People. Needed without --scenario.")
+    ] = None,
+    model: Annotated[
+        str | None, typer.Option(metavar="KIND", help="sir (default), seir, seijr or file.py:Name.")
+    ] = None,
+    scenario: Annotated[
+        str | None, typer.Option(metavar="S", help="A TOML file or bundled name to start from.")
+    ] = None,
+    free: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="A,B",
+            help="What to fit: parameters, initial, dispersion, ascertainment, adherence, weekday.",
+        ),
+    ] = None,
+    changes: surveillance.Changes = None,
+    since: surveillance.Since = None,
+    until: surveillance.Until = None,
+    day_zero: surveillance.DayZero = None,
+    levels: surveillance.Levels = None,
+    method: Annotated[
+        str, typer.Option(metavar="NAME", help="likelihood or least-squares.")
+    ] = "likelihood",
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="PATH",
+            help="NAME.toml for the scenario, with the figure beside it; or a folder for both.",
+        ),
+    ] = None,
+    overwrite: surveillance.Overwrite = False,
+    as_json: surveillance.Json = False,
+    column: cases.Column = None,
+    region: cases.Region = None,
+    kind: cases.Kind = None,
+    where: cases.Where = None,
+    combine: cases.Combine = None,
+    date_column: cases.DateColumn = None,
+    date_order: cases.DateOrder = None,
+    week_date: cases.WeekDate = None,
+    decimal: cases.Decimal = None,
+    missing: cases.Missing = None,
+    sheet: cases.Sheet = None,
+    encoding: cases.Encoding = None,
+) -> None:
+    """Estimate a model's parameters from a file of counts, and write them as a scenario."""
+    from ..scenarios import fitting
+
+    paths = []
+    if out is not None and out.suffix.lower() == ".toml":
+        paths = [out, out.with_suffix(".png")]
+    elif out is not None:
+        paths = [out / "scenario.toml", out / "fit.png"]
+    surveillance.check_free(paths, overwrite)
+    result = fitting.fit(
+        file,
+        scenario,
+        population=population,
+        model=model,
+        free=free or None,
+        changes=parse_changes(changes),
+        since=since,
+        until=until,
+        day_zero=day_zero,
+        levels=levels,
+        method=method,
+        column=column,
+        region=region,
+        kind=kind,
+        where=where,
+        combine=combine,
+        date_column=date_column,
+        date_order=date_order,
+        week_date=week_date,
+        decimal=decimal,
+        missing=missing,
+        sheet=sheet,
+        encoding=encoding,
+    )
+    if paths:
+        from ..report.cases import plot_fit
+        from ..report.pictures import save_png
+
+        paths[0].parent.mkdir(parents=True, exist_ok=True)
+        result.save(paths[0], overwrite=overwrite)
+        save_png(plot_fit(result), paths[1])
+    if as_json:
+        print_json(result.to_dict() | {"files": list(map(str, paths))})
+        return
+    show(result)
+    hint = "Pass --out NAME.toml to write the scenario and the figure."
+    surveillance.conclude(result.warnings, result.assumptions, paths, hint)
+
+
+def show(result: "Fit") -> None:
+    """The title and the table of estimates."""
+    rows = table(["quantity"], ["estimate", f"{result.coverage:.0%} interval"])
+    rows.add_column("")
+    for name, (estimate, low, high) in result.estimates.iterrows():
+        remark = "undetermined" if name in result.undetermined else _UNITS.get(str(name), "")
+        if name == "dispersion" and estimate == float("inf"):
+            remark = "Poisson counts"
+        rows.add_row(safe(name), f"{estimate:.4g}", f"{low:.4g} to {high:.4g}", remark)
+    for sentence in result.scenario.title.replace(". ", ".\n").splitlines():
+        say(sentence, "bold")
+    console().print("", rows, sep="")

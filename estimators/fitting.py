@@ -1,0 +1,170 @@
+"""The point at which a curve comes closest to its counts, by likelihood or least squares.
+
+Both are sums of squares, of deviance residuals or of plain ones. The search alternates between the
+point and the scatter around it, which barely depend on each other.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy.optimize import least_squares, minimize_scalar
+from scipy.stats import qmc
+
+from ..plant import InputError
+from ..plant.arrays import Floats
+from .curve import WEEKDAYS, Curve, slopes
+from .scatter import POISSON, deviance_residuals, log_likelihood
+
+Method = Literal["likelihood", "least_squares"]
+
+SIZES = (math.log(0.02), math.log(POISSON))
+"""The range of the logarithm of the dispersion."""
+_LEASH, _LONG_LEASH = 1.5, 10.0
+"""Standard deviations, in the logarithm, of a weak pull towards the starting values. It picks one
+point where the counts allow a whole ridge, and moves a well determined one by next to nothing."""
+_CANDIDATES, _STARTS = 128, 3
+_ROUGH_SIZE = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """The best point, and the curve's linear approximation there."""
+
+    curve: Curve
+    method: Method
+    point: Floats
+    expected: Floats
+    slopes: Floats
+    """[count, quantity], of the logarithm of the expected count."""
+    size: float
+    """The negative binomial's."""
+    converged: bool
+    likeliest: "Optimum | None" = None
+    """Beside least squares, the optimum by likelihood. The counts' scatter is judged around it."""
+
+    @property
+    def loss(self) -> float:
+        """The negative log likelihood; for least squares that of normal errors, less a constant."""
+        if self.method == "least_squares":
+            return len(self.expected) * math.log(self.scale)
+        return -log_likelihood(self.curve.observed, self.expected, self.size)
+
+    @property
+    def scale(self) -> float:
+        """The root mean square error, in counts."""
+        return _scale(self.curve.observed, self.expected)
+
+    def profile(self, log_size: float) -> float:
+        """The log likelihood of a dispersion, allowing for the fitted point (Cox and Reid 1987)."""
+        best = self.likeliest or self
+        return _profile(self.curve, best.expected, best.slopes, log_size)
+
+
+def leash(curve: Curve) -> Floats:
+    """One over the standard deviation of the pull on each quantity."""
+    return np.array([1 / (_LONG_LEASH if name == "initial" else _LEASH) for name in curve.names])
+
+
+def optimise(curve: Curve, method: Method, free_size: bool) -> Optimum:
+    """Search from several starts, and refine the best."""
+    unknowns = len(curve.names) - (WEEKDAYS[0] in curve.names) + free_size
+    if len(curve.observed) <= unknowns:
+        raise InputError(
+            f"{len(curve.observed)} counts are too few to fit {unknowns} quantities. Widen the "
+            "range of dates, or free fewer."
+        )
+    if not curve.observed.any():
+        raise InputError("every count in the range is zero, so there is nothing to fit.")
+    tries = [_descend(curve, "likelihood", start, _ROUGH_SIZE, 25) for start in _starts(curve)]
+    point, size = min(tries, key=lambda found: found[1])[0], curve.channel.dispersion or POISSON
+
+    def best_size(point: Floats) -> float:
+        return _best_size(curve, *curve.linearise(point)) if free_size else size
+
+    point, size, converged = _alternate(curve, "likelihood", point, best_size)
+    best = Optimum(curve, "likelihood", point, *curve.linearise(point), size, converged)
+    if method == "likelihood":
+        return best
+    # The likelihood has found the valley: least squares alone is blind to the small counts.
+    point, _, converged = _alternate(
+        curve, method, point, lambda point: _scale(curve.observed, curve.expected(point[None])[0])
+    )
+    return Optimum(curve, method, point, *curve.linearise(point), size, converged, best)
+
+
+def _alternate(
+    curve: Curve, method: Method, point: Floats, measure: Callable[[Floats], float]
+) -> tuple[Floats, float, bool]:
+    """Refine the point and the scatter that `measure` finds around it, in turn."""
+    scatter, converged = measure(point), False
+    for _ in range(6):
+        point, _, converged = _descend(curve, method, point, scatter, 200)
+        before, scatter = scatter, measure(point)
+        if math.isclose(before, scatter, rel_tol=0.01):
+            break
+    return point, scatter, converged
+
+
+def _starts(curve: Curve) -> Floats:
+    """The best few of many points, each with an outbreak as large as the first counts."""
+    spread = qmc.Halton(len(curve.names), scramble=False).random(_CANDIDATES) * 4 - 2
+    spread[0] = 0.0
+    spread[:, [name in WEEKDAYS for name in curve.names]] = 0.0
+    points = np.clip(curve.start + spread, curve.low, curve.high)
+    if "initial" in curve.names:
+        place, counts = curve.names.index("initial"), curve.observed
+        early = min(int(np.searchsorted(np.cumsum(counts), 30)) + 3, len(counts))
+        for _ in range(2):
+            ratio = counts[:early].sum() / curve.expected(points)[:, :early].sum(axis=1)
+            points[:, place] += np.log(ratio)
+            points = np.clip(points, curve.low, curve.high)
+    misfit = (deviance_residuals(curve.observed, curve.expected(points), _ROUGH_SIZE) ** 2).sum(1)
+    misfit += (((points - curve.start) * leash(curve)) ** 2).sum(axis=1)
+    return np.asarray(points[np.argsort(misfit)[:_STARTS]])
+
+
+def _descend(
+    curve: Curve, method: Method, start: Floats, scatter: float, steps: int
+) -> tuple[Floats, float, bool]:
+    """The point reached, its cost, and whether it is a minimum. `scatter` is a size or a scale."""
+    pull = leash(curve)
+
+    def residuals(points: Floats) -> Floats:
+        expected = curve.expected(points)
+        if method == "likelihood":
+            misfit = deviance_residuals(curve.observed, expected, scatter)
+        else:
+            misfit = (curve.observed - expected) / scatter
+        return np.hstack([misfit, (points - curve.start) * pull])
+
+    found = least_squares(
+        lambda point: residuals(point[None])[0],
+        start,
+        lambda point: slopes(residuals(curve.around(point))),
+        bounds=(curve.low, curve.high),
+        ftol=1e-7,
+        max_nfev=steps,
+    )
+    return found.x, float(found.cost), bool(found.success)
+
+
+def _best_size(curve: Curve, expected: Floats, gradients: Floats) -> float:
+    found = minimize_scalar(
+        lambda log_size: -_profile(curve, expected, gradients, log_size), bounds=SIZES
+    )
+    flat = _profile(curve, expected, gradients, SIZES[1]) > -found.fun - 1e-3
+    return POISSON if flat else math.exp(found.x)
+
+
+def _profile(curve: Curve, expected: Floats, gradients: Floats, log_size: float) -> float:
+    size = math.exp(log_size)
+    information = gradients.T * (expected / (1 + expected / size)) @ gradients
+    volume = np.linalg.slogdet(information + np.diag(leash(curve) ** 2))[1]
+    return log_likelihood(curve.observed, expected, size) - float(volume) / 2
+
+
+def _scale(observed: Floats, expected: Floats) -> float:
+    return max(float(np.sqrt(np.mean((observed - expected) ** 2))), 1e-4 * float(observed.max()))

@@ -1,0 +1,212 @@
+"""A series of counts, laid on a model's days.
+
+Day d runs from time d to d + 1, and its count is known at its end. A model's `initial` shares are
+so those at the end of the day before day 0.
+"""
+
+import math
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
+from numbers import Real
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ..plant import InputError, Model, Reporting, limits
+from ..plant.arrays import Floats, Ints
+from .cases import CaseSeries
+
+Day: TypeAlias = str | date | float
+"""A date, an ISO date, or a day number: 0 is the first day of the series."""
+
+LONGEST_SPAN = 62
+"""Days. A filter carries the incidence of every day that a count covers."""
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Converts between a model's days and a series' dates or day numbers."""
+
+    origin: date | None
+    """The date of the series' first day, if it has dates."""
+    zero: int = 0
+    """The position in the series of the model's day 0."""
+    by_end: bool = False
+    """Whether a count is numbered by the time at which its day ends, as in a run's trajectories."""
+
+    @classmethod
+    def of(cls, series: CaseSeries) -> Self:
+        index = series.reported.index
+        return cls(index[0].date() if isinstance(index, pd.DatetimeIndex) else None)
+
+    def position(self, day: Day) -> float:
+        """Days from the start of the series to the start of a day."""
+        given: Any = day
+        if isinstance(given, str):
+            given = _parse(given.strip())
+        elif isinstance(given, np.datetime64):
+            given = pd.Timestamp(given)
+        if isinstance(given, Real) and math.isfinite(given):
+            return float(given)
+        if not isinstance(given, date) or given is pd.NaT:
+            raise InputError(f"{day!r} is not a date like 2020-03-01 or a day number.")
+        if self.origin is None:
+            raise InputError(f"the counts have no dates, so give a day number, not {day}.")
+        return given.toordinal() - self.origin.toordinal()
+
+    def whole(self, day: Day) -> int:
+        """The position of a whole day."""
+        position = self.position(day)
+        if position % 1 or abs(position) > 10 * limits.DAYS:
+            raise InputError(f"{day} is not a whole day within reach of the counts.")
+        return int(position)
+
+    def label(self, day: float) -> str | float:
+        """A model's day as an ISO date, or else as a day number of the series."""
+        if self.origin is None:
+            return day + self.zero if day % 1 else int(day) + self.zero
+        return str(self.origin + timedelta(math.floor(day) + self.zero))
+
+    def name(self, day: float) -> str:
+        """The same, for a sentence."""
+        label = self.label(day)
+        return label if isinstance(label, str) else f"day {label:g}"
+
+    def index(self, start: int, stop: int) -> "pd.Index[Any]":
+        """The labels of the counts of some days."""
+        if self.origin is None:
+            shift = self.zero + self.by_end
+            return pd.RangeIndex(start + shift, stop + shift, name="day")
+        return pd.date_range(str(self.label(start)), periods=stop - start, name="date")
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """The counts of a model's days 0, 1, 2, ..."""
+
+    counts: Floats
+    """NaN where there is none to use."""
+    spans: Ints
+    census: bool
+    """Whether they count the people now ill, and not new cases."""
+    step: int
+    """Days from one count to the next when none is missing."""
+    calendar: Calendar
+    earlier: float = 0.0
+    """Cases reported before day 0."""
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        series: CaseSeries,
+        calendar: Calendar | None = None,
+        first: int | None = None,
+        last: int | None = None,
+    ) -> Self:
+        """The counts that lie wholly between two positions, as known at the end of the last."""
+        calendar = calendar or Calendar.of(series)
+        last = len(series.reported) - 1 if last is None else last
+        series, zero, notes = series.until(last), calendar.zero, []
+        first = zero if first is None else max(first, zero)
+        if last - zero >= limits.DAYS:
+            raise InputError(f"the counts span over {limits.DAYS:,} days. Choose some with --from.")
+        values, spans = series.counts.to_numpy(copy=True), series.spans.to_numpy()
+        census, positions = series.kind == "prevalence", np.arange(len(values))
+        earlier = 0.0 if census else float(np.nansum(values[positions < zero]))
+        if series.starts_with_backlog:
+            backlog = int(np.flatnonzero(series.reported.notna())[0])
+            if backlog >= first:
+                notes.append("The first total is left out, since it may hold earlier cases.")
+            values[backlog] = np.nan
+        used = ~np.isnan(values) & (positions - spans + 1 >= first)
+        if long := int((used & (spans > LONGEST_SPAN)).sum()):
+            notes.append(f"Left out: {long} of the counts, for covering over {LONGEST_SPAN} days.")
+        used &= spans <= LONGEST_SPAN
+        if not used.any():
+            ends = calendar.name(first - zero), calendar.name(last - zero)
+            raise InputError(f"there is no count from {ends[0]} to {ends[1]}. Widen the range.")
+        counts, covered = np.full(last + 1 - zero, np.nan), np.ones(last + 1 - zero, dtype=np.int64)
+        counts[positions[used] - zero], covered[positions[used] - zero] = values[used], spans[used]
+        return cls(counts, covered, census, series.step, calendar, earlier, tuple(notes))
+
+    @property
+    def days(self) -> Ints:
+        """The days that have a count."""
+        return np.flatnonzero(~np.isnan(self.counts))
+
+    def totals(self, daily: Floats) -> Floats:
+        """[row, count]: daily values [row, day], added up over the days that each count covers."""
+        days = self.days
+        spans, result = self.spans[days], daily[:, days]
+        for back in range(1, int(spans.max())):
+            result[:, spans > back] += daily[:, days[spans > back] - back]
+        return result
+
+
+def first_covered(series: CaseSeries) -> int:
+    """The position of the first day that a usable count covers."""
+    known = np.flatnonzero(series.reported.notna())
+    first = int(known[min(int(series.starts_with_backlog), len(known) - 1)])
+    return first - int(series.spans.iloc[first]) + 1
+
+
+def run_up(model: Model, reporting: Reporting, census: bool) -> int:
+    """Days that a model needs to fill its reporting delay and its latent stages."""
+    days = 0 if census else int(np.searchsorted(np.cumsum(reporting.delay.weights()), 0.99))
+    if len(model.infected) > 1:
+        stay = model.dynamics.equations.infected_days
+        days += min(math.ceil(float(stay(model.initial_state(), model.parameter_vector(), 0))), 30)
+    return days
+
+
+def shifted(reporting: Reporting, days: int) -> Reporting:
+    """The same weekday factors on the same dates, for a day 0 that is so many days later."""
+    if reporting.weekday is None or days % 7 == 0:
+        return reporting
+    return reporting.replace(weekday=np.roll(reporting.weekday, -days).tolist())
+
+
+def seeded(model: Model, infected: float, immune: float = 0.0) -> Model:
+    """The model with another infected share on day 0, and some more people recovered."""
+    state, equations = model.initial_state(), model.dynamics.equations
+    state[equations.infected] *= infected / state[equations.infected].sum()
+    if immune:
+        state[recovered(model)[:1]] += immune
+    others = np.delete(state, equations.susceptible).sum()
+    if others >= 1:
+        raise InputError(
+            "the counts need more people than there are. Check the population and ascertainment."
+        )
+    state[equations.susceptible] *= (1 - others) / state[equations.susceptible].sum()
+    state[equations.susceptible[0]] = 0.0  # it takes the rest
+    shares = zip(model.compartments, state.tolist(), strict=True)
+    return model.replace(initial={name: share for name, share in shares if share})
+
+
+def recovered(model: Model) -> list[int]:
+    """The places of the compartments that are neither susceptible, infected nor dead."""
+    equations = model.dynamics.equations
+    special = {*equations.susceptible, *equations.infected, *equations.dead}
+    return [place for place in range(len(model.compartments)) if place not in special]
+
+
+def with_earlier_cases(model: Model, reporting: Reporting, record: Record) -> tuple[Model, str]:
+    """The model with at least as many people immune as were infected before day 0."""
+    state, places = model.initial_state(), recovered(model)
+    immune = record.earlier / reporting.ascertainment / model.population
+    if not places or immune <= state[places].sum() * (1 + 1e-4):
+        return model, ""
+    note = f"The {record.earlier:,.0f} cases before day 0 make {immune:.2%} of people immune."
+    return seeded(model, float(model.dynamics.infected(state)), immune - state[places].sum()), note
+
+
+def _parse(text: str) -> date | float | None:
+    try:  # eight digits are a compact date
+        return datetime.fromisoformat(text) if len(text) >= 8 else float(text)
+    except ValueError:
+        try:
+            return float(text)
+        except ValueError:
+            return None

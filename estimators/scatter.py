@@ -1,0 +1,80 @@
+"""How counts scatter around their expectation: the negative binomial, and weekday patterns."""
+
+import math
+
+import numpy as np
+from scipy import special
+from scipy.optimize import brentq
+
+from ..plant.arrays import Floats
+from .record import Record
+
+POISSON = 1e7
+"""A negative binomial of this size stands for the Poisson distribution."""
+_RECENT = 56
+"""Counts. Habits of reporting change, so only the last ones show today's."""
+_FEWEST = 8
+
+
+def log_likelihood(counts: Floats, means: Floats, size: float) -> float:
+    """The negative binomial's. Counts need not be whole."""
+    ways = -special.betaln(counts + 1, size) - np.log(counts + size)
+    return float((ways - size * np.log1p(means / size) - counts * np.log1p(size / means)).sum())
+
+
+def deviance_residuals(counts: Floats, means: Floats, size: float) -> Floats:
+    """About standard normal. Their squares add up to -2 log likelihood, plus a constant."""
+    half = special.xlogy(counts, counts / means)
+    half -= (counts + size) * np.log1p((counts - means) / (means + size))
+    return np.asarray(np.sign(counts - means) * np.sqrt(2 * np.maximum(half, 0.0)))
+
+
+def draw(means: Floats, dispersion: float | None, rng: np.random.Generator) -> Floats:
+    """Counts around their expectations."""
+    size = dispersion or POISSON
+    return rng.poisson(np.maximum(means, 0) * rng.gamma(size, 1 / size, means.shape)).astype(float)
+
+
+def weekday_factors(record: Record) -> tuple[float, ...] | None:
+    """Each weekday's recent counts over the centred weekly mean, from day 0's weekday on.
+
+    None unless every weekday is seen at least twice among daily counts of new cases.
+    """
+    daily = np.where(record.spans == 1, record.counts, np.nan)
+    if record.census or len(daily) < 20:
+        return None
+    means = np.pad(np.convolve(daily, np.ones(7) / 7, "valid"), 3, constant_values=np.nan)
+    days = np.flatnonzero(means > 0)[-_RECENT:]
+    if np.bincount(days % 7, minlength=7).min() < 2:
+        return None
+    # Counts are weighed by their root, between Poisson noise and noise in proportion.
+    weights = np.sqrt(means[days])
+    factors = np.bincount(days % 7, daily[days] / weights) / np.bincount(days % 7, weights)
+    return tuple(np.round(factors / factors.mean(), 3).tolist())
+
+
+def dispersion(record: Record, weekday: tuple[float, ...] | None) -> float | None:
+    """The size that explains how far each recent count lies from its two neighbours.
+
+    No model is needed: steady growth leaves no second difference in the logarithms. None if the
+    counts are too few, and `POISSON` if they scatter no more than that.
+    """
+    factors = np.array(weekday or (1.0,) * 7)[np.arange(len(record.counts)) % 7]
+    exposure = record.totals(factors[None])[0]
+    days = record.days[exposure > 0][-_RECENT:]
+    counts, exposure = record.counts[days] + 0.5, exposure[exposure > 0][-_RECENT:]
+    if len(days) < _FEWEST:
+        return None
+    logs, middles = np.log(counts / exposure), days - record.spans[days] / 2
+    later = (middles[1:-1] - middles[:-2]) / (middles[2:] - middles[:-2])
+    gaps = logs[1:-1] - (1 - later) * logs[:-2] - later * logs[2:]
+    squares = gaps**2 / (1 + later**2 + (1 - later) ** 2)
+    poisson = 3 / (counts[:-2] + counts[1:-1] + counts[2:])
+
+    def excess(log_size: float) -> float:
+        # Three standard deviations bound what one holiday or backlog can add.
+        return float(np.minimum(squares / (poisson + math.exp(-log_size)), 9).mean()) - 1
+
+    if excess(math.log(POISSON)) <= 0:
+        return POISSON
+    return float(f"{math.exp(brentq(excess, -10, math.log(POISSON))):.3g}")

@@ -1,0 +1,211 @@
+"""`advise`: from the reports so far to today's estimates, and to the level to order."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ..estimators import Belief
+from ..estimators.filter import Filter
+from ..estimators.precision import Estimate
+from ..estimators.record import Day
+from ..plant import InputError, Schedule
+from . import prospects, wording
+from .briefing import Briefing
+from .drafts import load
+from .hindsight import RECENT, Hindsight
+from .observed import observe
+from .scenario import Scenario
+from .trajectories import TRACKED
+
+CAVEAT = (
+    "This is a model's output, and no better than its assumptions. It is not public health advice."
+)
+_RARE = 0.01
+"""How often a right model may miss as many recent counts as bring a warning."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Advice:
+    """What `advise` returns. Intervals hold 90%. In a notebook it shows as its tables."""
+
+    level: float
+    """What the controller orders now."""
+    effective: str | float
+    """The ISO date, or day number, from which that level holds."""
+    today: str | float
+    """The last day whose report was heard. The estimates are for its end."""
+    policy: str
+    status: str
+    """"ok"; "relaxed" if the goal is out of reach; "failed" if a fallback set the level."""
+    estimates: pd.DataFrame
+    """`estimate`, `low` and `high` of today's prevalence, susceptible share and Rt."""
+    plan: pd.DataFrame
+    """The `level` from each date on, starting with the one ordered now."""
+    risks: pd.DataFrame
+    """By level, the chance of breaking the cap: `until_next` decision and then the highest level,
+    or `held` for the whole forecast. Empty without a cap."""
+    history: pd.DataFrame
+    """By date: reports, their filtered expectation, the level, and that day's estimates."""
+    forecast: pd.DataFrame
+    """By date, under the plan: reports and prevalence, as medians with intervals, and the level."""
+    unchanged: pd.DataFrame
+    """The same, if the level in force stays."""
+    next_week: Estimate | None
+    """Cases reported in the next seven days under the plan. None for counts of prevalence."""
+    schedule: Schedule
+    """The levels so far and the plan, on the scenario's days."""
+    belief: Belief
+    scenario: Scenario
+    """As it was used, with each adjustment that the assumptions list."""
+    kind: str
+    """What the counts are: daily, weekly, cumulative or prevalence."""
+    warnings: tuple[str, ...]
+    assumptions: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """All but the history, in JSON's types."""
+        keys = ("today", "level", "effective", "policy", "status", "warnings", "assumptions")
+        summary = {key: getattr(self, key) for key in keys}
+        summary["estimates"] = dict(zip(TRACKED, wording.rows(self.estimates), strict=True))
+        for name in ("plan", "risks", "forecast"):
+            summary[name] = wording.rows(getattr(self, name).reset_index())
+        summary["next_week"] = self.next_week and self.next_week._asdict()
+        return wording.jsonable(summary | {"cap": self.scenario.goal.peak, "caveat": CAVEAT})
+
+    def __repr__(self) -> str:
+        tables = [table.to_string(float_format="{:.4g}".format) for table in self._tables()]
+        remarks = wording.remarks(self.warnings, self.assumptions)
+        return "\n\n".join([self._heading(), *tables, remarks])
+
+    def _repr_html_(self) -> str:
+        return wording.page(self._heading(), self._tables(), self.warnings, self.assumptions)
+
+    def _heading(self) -> str:
+        day = self.effective if isinstance(self.effective, str) else f"day {self.effective}"
+        return f"Policy '{self.policy}' orders level {self.level:.3f} from {day}.\n{CAVEAT}"
+
+    def _tables(self) -> list[pd.DataFrame]:
+        return [table for table in (self.estimates, self.plan.head(8), self.risks) if len(table)]
+
+
+def advise(
+    source: Any,
+    scenario: Scenario | str | Path,
+    *,
+    until: Day | None = None,
+    levels: Any = None,
+    policy: str | None = None,
+    drift: float | None = None,
+    learn_reporting: bool | None = None,
+    since: Day | None = None,
+    day_zero: Day | None = None,
+    horizon: int = 28,
+    changes: Mapping[str, Any] | None = None,
+    seed: int | None = None,
+    run: int | None = None,
+    **reading: Any,
+) -> Advice:
+    """Filter the reports so far, and ask a scenario's policy what it would order now.
+
+    Args:
+        source: A file, a Series, a DataFrame, a `CaseSeries`, or one run's trajectories.
+        scenario: A scenario, a TOML file, or a bundled name.
+        until: The last date or day number whose report is known. Left out: the last there is.
+        levels: The levels in force: a file, a DataFrame, or pairs of a day and a level.
+        policy: Which policy advises. Left out: the first with MPC.
+        drift: The daily standard deviation of log transmission. Left out: the scenario's.
+        learn_reporting: Take the weekday pattern and the dispersion from the recent counts. Left
+            out: only if the scenario has no reporting.
+        since: The first day to use. The size of the outbreak then comes from the counts.
+        day_zero: The day on which the scenario starts. Left out: the one in a fitted scenario's
+            title, or else the first of the series.
+        horizon: Days to forecast.
+        changes: Changes to the scenario, by dotted key.
+        seed: In place of the scenario's. Only estimators that draw samples depend on it.
+        run: The run whose random numbers are used, and whose rows of a study's schedules.
+        reading: Keywords of `read_cases`.
+    """
+    if not 7 <= horizon <= 366:
+        raise InputError(f"is from 7 to 366 days, not {horizon}.", "horizon")
+    scenario = load(scenario, changes)
+    scenario = scenario if seed is None else scenario.replace(seed=seed)
+    briefing = Briefing(
+        scenario,
+        observe(source, reading, scenario.knowledge.reporting.every),
+        policy=policy,
+        run=run,
+        levels=list(levels) if isinstance(levels, Iterator) else levels,
+        since=since,
+        until=until,
+        day_zero=day_zero,
+        drift=drift,
+        learn_reporting=learn_reporting,
+    )
+    hindsight, calendar = Hindsight(briefing), briefing.record.calendar
+    decision, belief = hindsight.decide(), hindsight.belief
+    effect = briefing.today + briefing.policy.delay
+    level = decision.schedule.at(effect)
+    steps = [(effect, level), *((day, value) for day, value in decision.schedule if day > effect)]
+    days = pd.Index([calendar.label(day) for day, _ in steps], name="from")
+    forecast, week = prospects.forecast(briefing, hindsight.tracking, decision.schedule, horizon)
+
+    said = briefing.assumptions
+    if not decision.resumed:
+        said.append("The policy takes over today, with all of any `risk` still to spend.")
+    if not isinstance(briefing.policy.estimator, Filter):
+        said.append("The forecast comes from an EKF that ran beside the policy's estimator.")
+    troubled = decision.status != "ok"
+    return Advice(
+        level=level,
+        effective=calendar.label(effect),
+        today=calendar.label(briefing.today - 1 + calendar.by_end),
+        policy=briefing.name,
+        status=decision.status,
+        estimates=pd.DataFrame(
+            [Estimate(belief[name], *belief.interval(name)) for name in TRACKED], list(TRACKED)
+        ),
+        plan=pd.DataFrame(
+            {"level": [value for _, value in steps]},
+            pd.to_datetime(days) if calendar.origin else days,
+        ),
+        risks=prospects.risks(briefing, belief, level, horizon),
+        history=hindsight.history,
+        forecast=forecast,
+        unchanged=prospects.forecast(briefing, hindsight.tracking, briefing.levels, horizon)[0],
+        next_week=week,
+        schedule=decision.schedule,
+        belief=belief,
+        scenario=briefing.scenario,
+        kind=briefing.observed.series.kind,
+        warnings=(*_misfit(briefing, hindsight), *decision.notes * troubled, *briefing.warnings),
+        assumptions=(*said, *decision.notes * (not troubled)),
+    )
+
+
+def _misfit(briefing: Briefing, hindsight: Hindsight) -> list[str]:
+    """Warnings that the model has not foreseen the last counts."""
+    ranks, record, found = np.array(hindsight.ranks), briefing.record, []
+    missed = int(((ranks < 0.05) | (ranks > 0.95)).sum())
+    lean = float(stats.norm.ppf(ranks.clip(0.01, 0.99)).sum() / np.sqrt(len(ranks)))
+    if stats.binom.sf(missed - 1, len(ranks), 0.1) < _RARE:
+        found.append(f"{missed} of the last {len(ranks)} lay outside their 90% forecast")
+    if 2 * stats.norm.sf(abs(lean)) < _RARE:
+        found.append(f"they keep coming in {'above' if lean > 0 else 'below'} the forecast")
+    remedy = "Check the levels in force, or raise --drift."
+    warnings = [f"The model fits the recent counts badly: {', and '.join(found)}. {remedy}"]
+    warnings *= bool(found)
+    since = min(int(record.days[-RECENT:][0]), briefing.today - RECENT)
+    recent: dict[str, list[int]] = {}
+    for day, note in hindsight.belief.notes:
+        if day > since:
+            recent.setdefault(note, []).append(day - 1 + record.calendar.by_end)
+    for note, days in recent.items():
+        when = record.calendar.name(days[-1])
+        when = f"{len(days)} times, last on {when}" if len(days) > 1 else f"On {when}"
+        warnings.append(f"{when}: {note[0].lower()}{note[1:]}")
+    return warnings

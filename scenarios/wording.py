@@ -1,0 +1,75 @@
+"""How a fit and an advice put themselves into words, HTML and JSON."""
+
+import html
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from ..plant import Census, Reporting
+from . import files
+
+
+def seen(channel: Reporting | Census) -> str:
+    """What is assumed about a kind of count."""
+    share = f"{100 * channel.ascertainment:.3g}%"
+    if isinstance(channel, Census):
+        who = " + ".join(channel.compartments) or "the model's prevalence"
+        sample = f", in a sample of {channel.sample:,}" if channel.sample else ""
+        return f"The counts are {share} of {who}{sample}."
+    delay = channel.delay.mean
+    when = f"{delay:g} days after infection on average" if delay else "on the day of infection"
+    return f"{share} of infections are reported, {when}."
+
+
+def remarks(warnings: Sequence[str], assumptions: Sequence[str], width: int = 80) -> str:
+    """Both lists as plain text."""
+    lines = []
+    for heading, items in (("Warnings", warnings), ("Assumptions", assumptions)):
+        lines += ["", heading] * bool(items)
+        for item in items:
+            text = "".join(letter if letter.isprintable() else " " for letter in item)
+            lines += textwrap.wrap(
+                text, width, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False
+            )
+    return "\n".join(lines[1:])
+
+
+def page(
+    heading: str,
+    tables: Sequence[pd.DataFrame],
+    warnings: Sequence[str],
+    assumptions: Sequence[str],
+) -> str:
+    """The same for a notebook, under a heading and some tables."""
+    parts = [f"<p>{html.escape(heading)}</p>"]
+    parts += [table.to_html(float_format="{:.4g}".format) for table in tables]
+    for title, items in (("Warnings", warnings), ("Assumptions", assumptions)):
+        entries = "".join(f"<li>{html.escape(item)}</li>" for item in items)
+        parts += [f"<p><b>{title}</b></p><ul>{entries}</ul>"] * bool(items)
+    return "\n".join(parts)
+
+
+def rows(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """A table's rows, with dates as ISO text."""
+    table = table.copy()
+    for name in table.select_dtypes("datetime"):
+        table[name] = table[name].dt.strftime("%Y-%m-%d")
+    return [{str(key): value for key, value in row.items()} for row in table.to_dict("records")]
+
+
+def jsonable(summary: dict[str, Any]) -> dict[str, Any]:
+    """Nested values in JSON's types, which have null in place of NaN and infinity."""
+
+    def convert(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {str(key): convert(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [convert(item) for item in value]
+        if value is None or (isinstance(value, float) and not math.isfinite(value)):
+            return None
+        return files.plain(value)
+
+    return {key: convert(value) for key, value in summary.items()}
