@@ -127,20 +127,33 @@ def italy(data: Path, runs: int) -> None:
         )
 
 
+def orders(data: Path, runs: int) -> None:
+    """Advice on the reports and levels of three simulated runs, against their own orders."""
+    scenario = Scenario.load("uncertain-outbreak", {"runs": 3, "policies.plan": None})
+    results, gaps, ordered = run(scenario, workers=1), [], 0
+    for number in range(scenario.runs):
+        course = results.trajectories.sel(policy="feedback", run=number)
+        for day in range(14, 183, 14):
+            advice = advise(course["reports"], scenario, levels=results.schedules, until=day)
+            gaps.append(abs(advice.level - float(course["level"][day])))
+            ordered += advice.level > 0
+    print(f"{len(gaps)} decisions, {ordered} of them for measures: largest gap {max(gaps):g}")
+
+
 PARTS: dict[str, Callable[[Path, int], None]] = {
-    part.__name__: part for part in (school, coverage, rki, italy)
+    part.__name__: part for part in (school, coverage, rki, italy, orders)
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Measure fit and advise.")
     parser.add_argument("data", nargs="?", type=Path, default=DATA)
-    parser.add_argument("--runs", type=int, default=200, help="simulated outbreaks per design")
+    parser.add_argument("--runs", type=int, default=300, help="simulated outbreaks per design")
     parser.add_argument("--only", choices=list(PARTS), action="append")
     arguments = parser.parse_args()
     for name in arguments.only or PARTS:
         print(f"\n{name}: {PARTS[name].__doc__}")
-        if name == "coverage" or arguments.data.is_dir():
+        if name in ("coverage", "orders") or arguments.data.is_dir():
             PARTS[name](arguments.data, arguments.runs)
         else:
             print(f"skipped, because {arguments.data} is absent")

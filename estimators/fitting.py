@@ -6,7 +6,7 @@ point and the scatter around it, which barely depend on each other.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -25,8 +25,12 @@ SIZES = (math.log(0.02), math.log(POISSON))
 _LEASH, _LONG_LEASH = 1.5, 10.0
 """Standard deviations, in the logarithm, of a weak pull towards the starting values. It picks one
 point where the counts allow a whole ridge, and moves a well determined one by next to nothing."""
-_CANDIDATES, _STARTS = 128, 3
+_CANDIDATES, _BANDS = 128, 4
 _ROUGH_SIZE = 10.0
+_DISTINCT = 0.1
+"""In the logarithm: searches that end closer than this have found the same valley."""
+_AS_GOOD = 2.0
+"""In the log likelihood: a valley within this of the best cannot be ruled out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +48,8 @@ class Optimum:
     converged: bool
     likeliest: "Optimum | None" = None
     """Beside least squares, the optimum by likelihood. The counts' scatter is judged around it."""
+    rivals: tuple[Floats, ...] = ()
+    """Where other searches ended with nearly as high a likelihood."""
 
     @property
     def loss(self) -> float:
@@ -78,21 +84,38 @@ def optimise(curve: Curve, method: Method, free_size: bool) -> Optimum:
         )
     if not curve.observed.any():
         raise InputError("every count in the range is zero, so there is nothing to fit.")
-    tries = [_descend(curve, "likelihood", start, _ROUGH_SIZE, 25) for start in _starts(curve)]
-    point, size = min(tries, key=lambda found: found[1])[0], curve.channel.dispersion or POISSON
-
-    def best_size(point: Floats) -> float:
-        return _best_size(curve, *curve.linearise(point)) if free_size else size
-
-    point, size, converged = _alternate(curve, "likelihood", point, best_size)
-    best = Optimum(curve, "likelihood", point, *curve.linearise(point), size, converged)
+    valleys: list[Floats] = []
+    for start in _starts(curve):
+        point = _descend(curve, "likelihood", start, _ROUGH_SIZE, 25)[0]
+        if all(abs(point - other).max() > _DISTINCT for other in valleys):
+            valleys.append(point)
+    best, *others = sorted((_refine(curve, point, free_size) for point in valleys), key=_cost)
+    rivals = tuple(other.point for other in others if _cost(other) < _cost(best) + _AS_GOOD)
+    best = replace(best, rivals=rivals)
     if method == "likelihood":
         return best
     # The likelihood has found the valley: least squares alone is blind to the small counts.
     point, _, converged = _alternate(
-        curve, method, point, lambda point: _scale(curve.observed, curve.expected(point[None])[0])
+        curve, method, best.point, lambda at: _scale(curve.observed, curve.expected(at[None])[0])
     )
-    return Optimum(curve, method, point, *curve.linearise(point), size, converged, best)
+    return Optimum(
+        curve, method, point, *curve.linearise(point), best.size, converged, best, rivals
+    )
+
+
+def _refine(curve: Curve, point: Floats, free_size: bool) -> Optimum:
+    def size_at(point: Floats) -> float:
+        if free_size:
+            return _best_size(curve, *curve.linearise(point))
+        return curve.channel.dispersion or POISSON
+
+    point, size, converged = _alternate(curve, "likelihood", point, size_at)
+    return Optimum(curve, "likelihood", point, *curve.linearise(point), size, converged)
+
+
+def _cost(optimum: Optimum) -> float:
+    pulled = (optimum.point - optimum.curve.start) * leash(optimum.curve)
+    return optimum.loss + float(pulled @ pulled) / 2
 
 
 def _alternate(
@@ -101,7 +124,7 @@ def _alternate(
     """Refine the point and the scatter that `measure` finds around it, in turn."""
     scatter, converged = measure(point), False
     for _ in range(6):
-        point, _, converged = _descend(curve, method, point, scatter, 200)
+        point, converged = _descend(curve, method, point, scatter, 200)
         before, scatter = scatter, measure(point)
         if math.isclose(before, scatter, rel_tol=0.01):
             break
@@ -109,7 +132,11 @@ def _alternate(
 
 
 def _starts(curve: Curve) -> Floats:
-    """The best few of many points, each with an outbreak as large as the first counts."""
+    """The given values, and the best of many points in each band of the first quantity.
+
+    A wave fits a low R0 with fast recovery, and nearly as well a high R0 with slow recovery. The
+    best points overall can all lie in the wrong one of these valleys.
+    """
     spread = qmc.Halton(len(curve.names), scramble=False).random(_CANDIDATES) * 4 - 2
     spread[0] = 0.0
     spread[:, [name in WEEKDAYS for name in curve.names]] = 0.0
@@ -123,13 +150,15 @@ def _starts(curve: Curve) -> Floats:
             points = np.clip(points, curve.low, curve.high)
     misfit = (deviance_residuals(curve.observed, curve.expected(points), _ROUGH_SIZE) ** 2).sum(1)
     misfit += (((points - curve.start) * leash(curve)) ** 2).sum(axis=1)
-    return np.asarray(points[np.argsort(misfit)[:_STARTS]])
+    bands = np.array_split(np.argsort(spread[:, 0]), _BANDS)
+    chosen = {0, *(int(band[misfit[band].argmin()]) for band in bands)}
+    return np.asarray(points[sorted(chosen)])
 
 
 def _descend(
     curve: Curve, method: Method, start: Floats, scatter: float, steps: int
-) -> tuple[Floats, float, bool]:
-    """The point reached, its cost, and whether it is a minimum. `scatter` is a size or a scale."""
+) -> tuple[Floats, bool]:
+    """The point reached, and whether it is a minimum. `scatter` is a size or a scale."""
     pull = leash(curve)
 
     def residuals(points: Floats) -> Floats:
@@ -148,7 +177,7 @@ def _descend(
         ftol=1e-7,
         max_nfev=steps,
     )
-    return found.x, float(found.cost), bool(found.success)
+    return found.x, bool(found.success)
 
 
 def _best_size(curve: Curve, expected: Floats, gradients: Floats) -> float:

@@ -103,6 +103,20 @@ class Precision:
             )
         elif names:
             found.append(f"These counts say little about {names[0]}. Hold it with --set.")
+        for rival in self.optimum.rivals:
+            if (abs(rival - point) > 4 * np.sqrt(np.diag(self.covariance))).any():
+                pairs = zip(curve.names, np.exp(rival), strict=True)
+                values = [f"{name} = {value:.3g}" for name, value in pairs if name not in WEEKDAYS]
+                found.append(
+                    f"{listed(values)} would fit about as well, which the intervals do not show. "
+                    "Hold one at a known value with --set."
+                )
+                break
+        people = curve.model.population * curve.channel.ascertainment
+        if curve.observed.sum() > people and self._counts_each_once:
+            found.append(
+                "There are more cases than the population and the ascertainment allow. Check both."
+            )
         edge = np.minimum(point - curve.low, curve.high - point) < 0.01
         if stuck := [
             n for n, at in zip(curve.names, edge, strict=True) if at and n not in WEEKDAYS
@@ -123,9 +137,16 @@ class Precision:
         if self._excess > 1:
             found.append(
                 f"The counts scatter {math.sqrt(self._excess):.1f} times as much as the dispersion "
-                "allows, and intervals are wider by as much. Free the dispersion."
+                "allows, and intervals are wider by as much. Look for outliers, and free the "
+                "dispersion if it is held."
             )
         return found
+
+    @property
+    def _counts_each_once(self) -> bool:
+        curve = self.curve
+        fixed = "ascertainment" not in curve.names
+        return fixed and not curve.record.census and bool(curve.model.dynamics.equations.closed)
 
     @property
     def _variance(self) -> Floats:

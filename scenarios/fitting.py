@@ -234,4 +234,7 @@ def _assumptions(draft: Draft, optimum: Optimum, free: list[str], begins: int) -
         said.append("The given levels were in force, and r0 is what it would be without them.")
     else:
         said.append("Transmission is constant, and r0 includes any measures that were in force.")
+    noise = curve.knowledge.uncertainty
+    if noise.daily_transmission or noise.drift or noise.demographic:
+        said.append("Intervals allow for the scenario's noise and drift in transmission.")
     return said

@@ -72,6 +72,15 @@ def test_a_range_in_mid_epidemic_starts_the_model_earlier(cases):
     assert list(result.curve.index) == list(pd.date_range("2024-01-18", "2024-02-04"))
 
 
+def test_a_whole_wave_is_not_mistaken_for_a_high_r0_with_slow_recovery():
+    changes = {"policies.closed": {"controller": "none"}, "model.population": 10**6, "days": 100}
+    scenario = SCENARIO.changed(changes | {"model.initial.I": 1e-4, "reporting.dispersion": 20})
+    course = simulate(scenario)
+    for r0, gamma in ((2.2, 0.2), (7, 0.03)):
+        start = scenario.changed({"model.r0": r0, "model.gamma": gamma})
+        assert fit(course, start, free="r0,gamma,initial")["r0"] == pytest.approx(2, rel=0.1)
+
+
 def test_weekly_totals(cases):
     result = fit(cases.resample("W").sum(), SCENARIO, levels={"2024-02-05": 0.6})
     assert result["r0"] == pytest.approx(2, rel=0.02)
