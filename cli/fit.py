@@ -120,6 +120,6 @@ def show(result: "Fit") -> None:
         if name == "dispersion" and estimate == float("inf"):
             remark = "Poisson counts"
         rows.add_row(safe(name), f"{estimate:.4g}", f"{low:.4g} to {high:.4g}", remark)
-    for sentence in result.scenario.title.replace(". ", ".\n").splitlines():
+    for sentence in (result.scenario.title, f"Day 0: {result.day_zero}"):
         say(sentence, "bold")
     console().print("", rows, sep="")

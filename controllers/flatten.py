@@ -10,7 +10,7 @@ from ..plant import InputError, Model, Schedule, sir
 from ..plant.spec import Positive
 from .base import Plan, Situation
 from .goal import Goal, GoalError
-from .holding import NEAR, Approach, approach, maintain, maintained, maintaining_cost
+from .holding import NEAR, SLIGHT, Approach, approach, maintain, maintained, maintaining_cost
 from .outbreak import Outbreak, SIRPlanner, root
 from .solvers.line import minimise_on
 
@@ -72,7 +72,7 @@ class _Flatten(SIRPlanner):
                 return Plan(Schedule())  # nothing is left to spend
             cap = root(overrun, max(cap, least), free)
         shape, nearest = self._shape(now, cap), max(cap, least)
-        if asked is None or nearest <= asked * (1 + NEAR):
+        if asked is None or nearest <= asked * (1 + (SLIGHT if situation.every else NEAR)):
             return Plan(shape.schedule(situation.days), memory=shape)
         if situation.every is None:
             raise GoalError(

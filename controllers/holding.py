@@ -10,6 +10,9 @@ from .outbreak import Outbreak, root
 NEAR = 1e-4
 """A prevalence within this share of the cap is at it."""
 
+SLIGHT = 1e-3
+"""Under feedback, a miss of this share is not worth reporting."""
+
 Changes = list[tuple[float, float]]
 
 

@@ -5,7 +5,7 @@ from ..plant import Model, Schedule
 from ..plant.spec import Positive
 from .base import Plan, Situation, check_day
 from .goal import Goal, GoalError
-from .holding import NEAR, approach, maintain, maintained, waiting_share
+from .holding import NEAR, SLIGHT, approach, maintain, maintained, waiting_share
 from .outbreak import Outbreak, SIRPlanner, need_cap, root
 
 _LATE = "No level could both keep the cap and land on the herd threshold; the nearest was ordered."
@@ -26,6 +26,8 @@ class _Landing(SIRPlanner):
         # The memory is the day on which the last phase begins. From then on only its level moves.
         if situation.memory is not None and situation.memory < situation.day:
             changes, landing = [], now
+            if not now.growing and not now.worth_suppressing:
+                return Plan(Schedule(), memory=situation.memory)
         elif now.growing:
             changes, landing = self._lead_in(now, cap, until, situation)
         else:
@@ -37,7 +39,7 @@ class _Landing(SIRPlanner):
         memory = (
             min(landing.day, situation.memory or landing.day) if landing is now else landing.day
         )
-        met = r >= now.lowest_r * (1 - NEAR) and now.peak(now.lowest_r) <= cap * (1 + NEAR)
+        met = r >= now.lowest_r * (1 - SLIGHT) and now.peak(now.lowest_r) <= cap * (1 + SLIGHT)
         if met or now.day >= until:
             return Plan(schedule, memory=memory)
         return Plan(schedule, "relaxed", _LATE, memory)

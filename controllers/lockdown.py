@@ -123,7 +123,7 @@ def best_start(belief: Belief, situation: Situation, harm: Callable[[float], flo
     turn = float(now if growth(now) <= 0 else situation.days)
     if turn > now and growth(turn) < 0:
         turn = brentq(growth, now, turn, xtol=1e-3)
-    stay = float(dynamics.equations.infected_days(belief.state, belief.parameters, 0))
+    stay = dynamics.stay(belief.state, belief.parameters)
     # Starts crowd towards the turn, where the harm changes fastest.
     before = turn - (turn - now) * np.linspace(1, 0, 17) ** 2
     starts = np.unique(np.minimum([*before, turn + stay / 4, turn + stay], situation.days))

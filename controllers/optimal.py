@@ -119,21 +119,29 @@ class Optimal(Planner):
         step = self.step or self._default_step(situation)
         if self.levels is None and self.dwell:
             step *= math.ceil(self.dwell / step - 1e-9)
-        end = min(situation.days, now + max(self.horizon or math.inf, situation.every or 0))
 
         def on_grid(time: float) -> float:
             return situation.delay + step * math.ceil((time - situation.delay) / step - 1e-9)
 
-        start = min(on_grid(max(now, past.days[-1] + (self.dwell or 0) if past else now)), end)
+        dwell, end = self.dwell or 0.0, float(situation.days)
+        start = min(on_grid(max(now, past.days[-1] + dwell if past else now)), end)
+        if (
+            self.horizon and situation.every
+        ):  # far enough for this decision's move to run its course
+            end = min(
+                end, on_grid(max(now + self.horizon, now + situation.every + dwell, start + dwell))
+            )
+        elif self.horizon:
+            end = min(end, now + self.horizon)
+        if self.levels is None and end - start < dwell:
+            start = end
         edges = np.append(np.arange(start, end - TIME_TOLERANCE, step), end)
-        if self.levels is None and len(edges) > 2 and end - edges[-2] < (self.dwell or 0):
+        if self.levels is None and len(edges) > 2 and end - edges[-2] < dwell:
             edges = np.delete(edges, -2)  # too short a last block joins the one before
         steps = None
         if self.levels:
             switches = None if self.max_switches is None else self.max_switches - len(past)
-            steps = Steps(
-                tuple(sorted({0.0, *self.levels})), self.dwell or 0.0, past.at(now), switches
-            )
+            steps = Steps(tuple(sorted({0.0, *self.levels})), dwell, past.at(now), switches)
         return Problem(
             model=belief.model,
             state=belief.model.dynamics.advance(
@@ -190,6 +198,5 @@ def _guarded(problem: Problem, budget: RiskBudget) -> Problem:
     if problem.steps is None:
         affordable = problem.budget / (problem.commit - problem.start)
         return replace(problem, floor=min(budget.lowest_level(), affordable))
-    steps = problem.steps
-    safe = tuple(level for level in steps.levels if budget.affords(level)) or steps.levels[-1:]
-    return replace(problem, steps=steps._replace(safe=safe))
+    safe = budget.safe_among(problem.steps.levels)
+    return replace(problem, steps=problem.steps._replace(safe=safe))

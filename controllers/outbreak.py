@@ -8,9 +8,11 @@ from typing import Self
 from scipy.optimize import brentq
 
 from ..estimators import Belief
-from ..plant import SIR, InputError, Model, sir
+from ..plant import InputError, Model, sir
+from ..plant.models import is_sir
 from .base import Planner, Situation
 from .goal import Goal
+from .solvers.problem import PATIENCE
 
 
 class SIRPlanner(Planner):
@@ -18,11 +20,6 @@ class SIRPlanner(Planner):
 
     def check(self, model: Model, goal: Goal, days: int) -> None:
         need_sir(model)
-
-
-def is_sir(model: Model) -> bool:
-    """Whether the closed forms hold for this model."""
-    return type(model).flows is SIR.flows
 
 
 def need_sir(model: Model) -> None:
@@ -77,6 +74,15 @@ class Outbreak:
     def growing(self) -> bool:
         """Whether there is an epidemic, and herd immunity still lies ahead."""
         return self.i > 0 and self.r0 * self.s > 1
+
+    @property
+    def worth_suppressing(self) -> bool:
+        """Whether measures still lower the final size at a fair part of their best pace."""
+        return (
+            self.i > 0
+            and self.r0 * self.s > 0
+            and self.i * PATIENCE > sir.potential(self.r0, self.s, self.i)
+        )
 
     @property
     def lowest_r(self) -> float:

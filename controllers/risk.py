@@ -52,11 +52,22 @@ class RiskBudget:
 
     def affords(self, level: float) -> bool:
         """Whether ordering a level adds no more than this decision's share."""
-        return self._spare(level) >= 0
+        return self._headroom(self._holding(level)) >= _SAFE or self._spare(level) >= 0
+
+    def safe_among(self, levels: tuple[float, ...]) -> tuple[float, ...]:
+        """Those of some rising levels that this decision can afford, or else the highest."""
+        safe: list[float] = []
+        for index, level in enumerate(levels):
+            if self.affords(level):
+                if level != self.situation.level:  # a new level binds for as long as any above it
+                    return (*safe, *levels[index:])
+                safe.append(level)
+        return tuple(safe) or levels[-1:]
 
     def added_by(self, schedule: Schedule) -> float:
         """The risk that ordering a schedule adds."""
-        return max(float(ndtr(-self._headroom(schedule))) - self._unavoidable, 0.0)
+        headroom = self._headroom(schedule)
+        return max(float(ndtr(-headroom)) - self._unavoidable, 0.0) if headroom < _SAFE else 0.0
 
     def planning_cap(self) -> float:
         """The cap that the central forecast should keep later on, to leave room for the spread."""
@@ -75,7 +86,7 @@ class RiskBudget:
         surplus = belief["susceptible"] * (
             1 - 1 / max(dynamics.rt(belief.state, belief.parameters)[0], 1)
         )
-        stay = float(dynamics.equations.infected_days(belief.state, belief.parameters, 0))
+        stay = dynamics.stay(belief.state, belief.parameters)
         infected = self.cap * dynamics.infected(belief.state) / max(belief["prevalence"], 1e-300)
         days = min(surplus * stay / max(infected, self.cap), self.situation.days - belief.day)
         return float(max(self.left, 0.0) / (1 + days / max(self.commit - belief.day, self.dwell)))

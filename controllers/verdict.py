@@ -6,9 +6,10 @@ from dataclasses import replace
 
 from ..estimators import Belief
 from ..plant import sir
+from ..plant.models import is_sir
 from .base import Plan, Situation
 from .goal import CAP_TOLERANCE, GoalError
-from .outbreak import Outbreak, is_sir
+from .outbreak import Outbreak
 from .solvers.problem import Problem, Solution
 
 _BREACH = "The cap could not be kept, so the plan kept the breach as small as it could."

@@ -53,8 +53,7 @@ class EKF(Filter):
         return cloud.mean
 
     def _samples(self, space: Space, cloud: Gaussian) -> Floats:
-        root = square_root(cloud.covariance[: space.core, : space.core].copy())
-        return np.asarray(cloud.mean[: space.core] + fixed_scores(space.core) @ root.T)
+        return _draw(*cloud, fixed_scores(space.core))
 
 
 @kernel
@@ -70,6 +69,20 @@ def square_root(covariance: Floats) -> Floats:
                 break
             root[i, j] = math.sqrt(rest) if i == j else rest / root[j, j]
     return root
+
+
+@kernel
+def _draw(mean: Floats, covariance: Floats, scores: Floats) -> Floats:
+    """The leading entries of the vector, at each row of normal scores."""
+    size = scores.shape[1]
+    root, samples = square_root(covariance[:size, :size].copy()), np.empty_like(scores)
+    for row in range(len(scores)):
+        for i in range(size):
+            value = mean[i]
+            for j in range(i + 1):
+                value += root[i, j] * scores[row, j]
+            samples[row, i] = value
+    return samples
 
 
 @kernel

@@ -106,9 +106,11 @@ class Filter(Spec):
             trend = _MEMORY * trend + (1 - _MEMORY) * score
             note, shift = DRIFTED if self.adaptive and abs(trend) > _ALARM else "", 0.0
         if note:
-            size, growth = _doubts(state.space, self._centre(cloud) + shift * _size(state.space))
-            spread = _DOUBT + min(abs(shift), 0.5)
-            cloud = self._widen(cloud, shift * size, np.array([spread * size, growth]), state.rng)
+            centre = self._centre(cloud)
+            move = _resized(state.space, centre, shift, probe)
+            size, growth = _doubts(state.space, centre + move)
+            spreads = np.array([(_DOUBT + min(abs(shift), 0.5)) * size, growth])
+            cloud = self._widen(cloud, move, spreads, state.rng)
             expectation, trend = self._expect(cloud, probe), trend / 2
             mean, variance, _ = posterior(float(probe.count), probe.size, *expectation[:2])
         cloud = self._correct(cloud, probe, expectation, (mean, variance), state.rng)
@@ -160,6 +162,24 @@ def _size(space: Space) -> Floats:
     direction = np.zeros(space.size)
     direction[space.infected] = direction[space.core :] = 1.0
     return direction
+
+
+def _resized(space: Space, centre: Floats, shift: float, probe: Probe) -> Floats:
+    """The move that makes the outbreak larger by a logarithm.
+
+    After extinction, incidence and the infected share rest on unrelated floors. Whichever of the
+    two was not counted is brought in line with the other.
+    """
+    move = shift * _size(space)
+    infected = np.logaddexp.reduce(centre[space.infected]) - np.logaddexp.reduce(
+        [0, *centre[: space.ratios]]
+    )
+    surplus = np.maximum(centre[space.core :] - infected, 0.0)
+    if shift and probe.ratios:
+        move[space.core :] -= surplus
+    elif shift:
+        move[space.infected] += surplus[0]
+    return move
 
 
 def _doubts(space: Space, centre: Floats) -> tuple[Floats, Floats]:

@@ -109,6 +109,10 @@ class _Problem:
             mhe.set_tvp_fun(lambda _: self._tvp)
             mhe.set_p_fun(lambda _: self._p)
             mhe.set_y_fun(lambda _: y)
+            # Bounds that no estimate nears, but that keep the iterates where the model is finite.
+            reach = np.where(np.arange(space.size) < space.ratios, 60.0, 10.0)
+            mhe.bounds["upper", "_x", "v"] = reach
+            mhe.bounds["lower", "_u", "w"], mhe.bounds["upper", "_u", "w"] = -10.0, 10.0
             mhe.setup()
         self._mhe = mhe
 

@@ -54,6 +54,11 @@ class Dynamics:
         return Native(e.x, e.p, e.u, ca.SX.sym("h"), e.exposure(e.x, e.p, e.achieved(e.u, e.p)))
 
     @cached_property
+    def _stay(self) -> Native:
+        e = self.equations
+        return Native(e.x, e.p, e.u, ca.SX.sym("h"), e.infected_days(e.x, e.p, 0))
+
+    @cached_property
     def _layout(self) -> generations.Layout:
         e = self.equations
         sources = e.sources[e.infections]
@@ -107,6 +112,15 @@ class Dynamics:
         """The effective reproduction number under an ordered level."""
         return generations.reproduction(self._layout, rows(states), rows(parameters), float(level))
 
+    def stay(self, state: Floats, parameters: Floats) -> float:
+        """The mean days from infection to removal."""
+        return float(self._stay(state, parameters)[0, 0])
+
+    def signals(self, states: Floats, parameters: Floats, level: float) -> Floats:
+        """Three rows: the prevalence, susceptible share and Rt of each state."""
+        prevalent = self.equations.prevalent
+        return generations.signals(self._layout, prevalent, rows(states), rows(parameters), level)
+
     def prevalence(self, states: Floats) -> Floats:
         return add_up(states, self.equations.prevalent)
 
@@ -119,7 +133,7 @@ class Dynamics:
 
 def add_up(states: Floats, members: Ints) -> Floats:
     """The sum of some compartments, added in an order that no batch size can change."""
-    result = np.zeros(states.shape[:-1])
-    for member in members:
+    result = np.array(states[..., members[0]]) if len(members) else np.zeros(states.shape[:-1])
+    for member in members[1:]:
         result += states[..., member]
     return result

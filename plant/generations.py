@@ -35,6 +35,9 @@ def reproduction(layout: Layout, states: Floats, parameters: Floats, level: floa
     for row in range(len(states)):
         x = states[row]
         call(layout.exposure, x, parameters[min(row, len(parameters) - 1)], level, 0.0, exposure)
+        if flows == 1:
+            result[row] = x[layout.sources[0]] * exposure[layout.entries[0], 0]
+            continue
         cases[:] = 1 / flows
         radius = 0.0
         for _ in range(2000):
@@ -43,7 +46,7 @@ def reproduction(layout: Layout, states: Floats, parameters: Floats, level: floa
                 for g in range(flows):
                     offspring[f] += x[layout.sources[f]] * exposure[layout.entries[g], f] * cases[g]
             radius = offspring.sum()
-            if flows == 1 or not radius > 0:
+            if not radius > 0:
                 break
             moved = 0.0
             for f in range(flows):
@@ -55,6 +58,26 @@ def reproduction(layout: Layout, states: Floats, parameters: Floats, level: floa
                 break
         result[row] = radius
     return result
+
+
+@kernel
+def _one_route(s: float, r0: float, seeded: float) -> float:
+    """`_still_to_come` for a single infection flow, by Newton's method from above."""
+    if not seeded > 0:
+        return 0.0 * seeded
+    rt = r0 * s
+    force = seeded + rt
+    # Cutting the exponential's series after its cube gives a start much nearer to the root.
+    near = (rt - 1 + math.sqrt((rt - 1) ** 2 + 4 / 3 * rt * seeded)) * 1.5 / rt if rt > 0 else 1.0
+    if 0 < near < 1:
+        force = min(force, near)
+    for _ in range(100):
+        infected = -math.expm1(-force)
+        change = (seeded + rt * infected - force) / max(1 - rt * (1 - infected), 1e-300)
+        force += change
+        if not change < -1e-7 * force:
+            break
+    return -s * math.expm1(-force)
 
 
 @kernel
@@ -74,6 +97,8 @@ def _still_to_come(
         for m in range(len(layout.infected)):
             seeded[f] += exposure[m, f] * x[layout.infected[m]]
         force[f] = seeded[f]
+    if flows == 1:
+        return _one_route(x[layout.sources[0]], exposure[layout.entries[0], 0], seeded[0])
     # Start above the largest root, from which Newton's method descends. Flows that no infection
     # can reach stay at zero.
     for _ in range(flows):
@@ -109,6 +134,19 @@ def _sum(x: Floats, members: Ints) -> float:
     result = 0.0
     for i in members:
         result += x[i]
+    return result
+
+
+@kernel
+def signals(
+    layout: Layout, prevalent: Ints, states: Floats, parameters: Floats, level: float
+) -> Floats:
+    """Three rows: the prevalence, susceptible share and Rt of each state."""
+    result, rt = np.empty((3, len(states))), reproduction(layout, states, parameters, level)
+    for row in range(len(states)):
+        result[0, row] = _sum(states[row], prevalent)
+        result[1, row] = _sum(states[row], layout.susceptible)
+        result[2, row] = rt[row]
     return result
 
 

@@ -90,6 +90,17 @@ class Model(Spec):
 
     def disease_free_state(self) -> Floats:
         """Everyone susceptible, in the initial proportions of the susceptible compartments."""
+        return self._once(self._disease_free_state).copy()
+
+    def fastest_rate(self) -> float:
+        """A bound, per day, on how fast the logarithm of an infected share moves."""
+        return self._once(self._fastest_rate)
+
+    def _fastest_rate(self) -> float:
+        state = self.disease_free_state()
+        return self.dynamics.equations.fastest_rate(state, self.parameter_vector())
+
+    def _disease_free_state(self) -> Floats:
         groups = self.dynamics.equations.susceptible
         sizes = self.initial_state()[groups]
         state = np.zeros(len(self.compartments))

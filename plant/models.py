@@ -28,6 +28,11 @@ class SIR(Model):
         ]
 
 
+def is_sir(model: Model) -> bool:
+    """Whether the SIR closed forms hold for a model."""
+    return type(model).flows is SIR.flows
+
+
 class SEIR(Model):
     """SIR with a latent stage. Prevalence is I."""
 

@@ -94,8 +94,9 @@ class Native:
 
 def rows(array: Floats) -> Floats:
     """A vector or matrix as the one kind of matrix that kernels are compiled for."""
-    matrix = np.ascontiguousarray(array, dtype=np.float64).reshape(-1, array.shape[-1])
-    return matrix if matrix.flags.writeable else matrix.copy()
+    if not (array.flags.carray and array.dtype == np.float64):
+        array = np.array(array, dtype=np.float64, order="C")
+    return array.reshape(-1, array.shape[-1])
 
 
 @kernel

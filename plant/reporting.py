@@ -12,6 +12,7 @@ from .arrays import Floats, Ints
 from .dynamics import add_up
 from .errors import InputError, under
 from .model import Model
+from .native import kernel
 from .spec import Count, NonNegative, Positive, PositiveShare, Share, Spec, look_up
 
 _TAIL = 1e-3
@@ -137,7 +138,8 @@ class Reporter:
         """
         if self._exact:
             return self._model.population * incidence[:, start:end, None]
-        means = [self._cases(incidence, start, end)]
+        pattern = self._delay, self._factors, self._reporting.every
+        means = [self._model.population * expected_cases(incidence, *pattern, start, end)]
         for census, members in zip(self._reporting.prevalence, self._members, strict=True):
             means.append(
                 census.scale(self._model) * add_up(states[:, start + 1 : end + 1], members)
@@ -154,18 +156,18 @@ class Reporter:
             counts[..., i] = np.where(arrives, drawn, np.nan)
         return counts
 
-    def _cases(self, incidence: Floats, start: int, end: int) -> Floats:
-        """The expected total over the report's span that ends with each day."""
-        span, longest = self._reporting.every, len(self._delay) - 1
-        first = start - span + 1
-        history = incidence[:, max(first - longest, 0) : end]
-        padded = np.zeros((len(incidence), end - first + longest))
-        padded[:, padded.shape[1] - history.shape[1] :] = history
-        daily = np.zeros((len(incidence), end - first))
-        for lag, weight in enumerate(self._delay):
-            daily += weight * padded[:, longest - lag : padded.shape[1] - lag]
-        daily *= self._model.population * self._factors[np.arange(first, end) % 7]
-        result = np.zeros((len(incidence), end - start))
-        for offset in range(span):
-            result += daily[:, offset : offset + end - start]
-        return result
+
+@kernel
+def expected_cases(
+    incidence: Floats, delay: Floats, factors: Floats, span: int, start: int, end: int
+) -> Floats:
+    """[run, day]: the share reported over the `span` days that end with each day from `start`."""
+    result = np.zeros((len(incidence), end - start))
+    for run in range(len(incidence)):
+        for last in range(start, end):
+            for day in range(max(last - span + 1, 0), last + 1):
+                due = 0.0
+                for lag in range(min(len(delay), day + 1)):
+                    due += delay[lag] * incidence[run, day - lag]
+                result[run, last - start] += factors[day % 7] * due
+    return result

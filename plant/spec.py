@@ -6,7 +6,7 @@ typed the value. Python calls and TOML files go through the same checks.
 
 import re
 from collections.abc import Callable, Iterable, Mapping
-from typing import Annotated, Any, Self, TypeVar, cast
+from typing import Annotated, Any, Self, TypeVar
 
 import numpy as np
 from pydantic import (
@@ -140,12 +140,12 @@ class Spec(BaseModel):
     def _once(self, build: Callable[[], T]) -> T:
         """What a method builds from these settings, built on the first call only."""
         try:
-            derived = object.__getattribute__(self, "_derived")
+            derived: dict[str, T] = object.__getattribute__(self, "_derived")
         except AttributeError:
             object.__setattr__(self, "_derived", derived := {})
         if build.__name__ not in derived:
             derived[build.__name__] = build()
-        return cast(T, derived[build.__name__])
+        return derived[build.__name__]
 
 
 def _reword(failure: ValidationError) -> InputError:

@@ -132,6 +132,8 @@ def of_run(results: Results) -> Iterator[Section]:
     )
     method = f"Medians of {scenario['runs']:,} runs, with their 5% to 95% range; the share within the cap has its 95% interval."
     method *= scenario["runs"] > 1
+    if "dates" in scenario:
+        method += f" Day 0 is {scenario['dates']['day_zero']} of the counts."
     if met is not None:
         summary = summary.assign(met=met)
         if {"final_size", "final_size_margin"} & set(scenario["goal"]):

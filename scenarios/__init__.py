@@ -10,13 +10,19 @@ from .study import replay, run
 from .truth import Truth
 
 if TYPE_CHECKING:
+    from .advice import Advice, advise
     from .benchmarking import Benchmark, benchmark
+    from .fitting import Fit, fit
     from .papers import Reproduction, reproduce
     from .results import Results
     from .sweeps import Sweep, sweep
 
 # These need pandas, which a worker process should not have to import.
 _ON_DEMAND = {
+    "Advice": "advice",
+    "advise": "advice",
+    "Fit": "fitting",
+    "fit": "fitting",
     "Benchmark": "benchmarking",
     "benchmark": "benchmarking",
     "Reproduction": "papers",
@@ -27,6 +33,10 @@ _ON_DEMAND = {
 }
 
 __all__ = [
+    "Advice",
+    "Fit",
+    "advise",
+    "fit",
     "Benchmark",
     "Policy",
     "Reproduction",

@@ -104,7 +104,7 @@ class Briefing:
         """Settle day 0, and with it the record, the levels and the weekdays."""
         series, calendar = self.observed.series, self.observed.calendar
         last = None if until is None else calendar.whole(until) - calendar.by_end
-        stated, covered = anchored(self._given.title, self.observed), first_covered(series)
+        stated, covered = anchored(self._given, self.observed), first_covered(series)
         zero, first, fitted_to = stated or (min(covered, 0),) * 3
         weekdays_from = zero
         if since is not None:

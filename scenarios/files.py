@@ -4,6 +4,7 @@ import re
 import tomllib
 import warnings
 from collections.abc import Mapping
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -117,6 +118,8 @@ def plain(value: Any) -> Any:
     """Tables as JSON and TOML can hold them. A function or class becomes its name."""
     if isinstance(value, dict):
         return {str(key): plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, date):
+        return value.isoformat()
     if isinstance(value, np.ndarray | np.generic):
         return plain(value.tolist())
     if isinstance(value, list | tuple | range):

@@ -27,7 +27,7 @@ from ..plant.errors import under
 from ..plant.spec import look_up
 from . import folder, wording
 from .drafts import Draft, fitted_scenario, reporting_for
-from .observed import anchor, anchored, observe, read_levels
+from .observed import anchored, observe, read_levels
 from .scenario import Scenario
 
 _CLEARLY_BETTER = 2.0
@@ -136,7 +136,7 @@ def fit(
     series, calendar = observed.series, observed.calendar
     last = None if until is None else calendar.whole(until) - calendar.by_end
     first = first_covered(series)
-    zero, stated = min(first, 0), anchored(base.title, observed)
+    zero, stated = min(first, 0), anchored(base, observed)
     settled = bool(observed.simulated or stated or day_zero is not None)
     weekdays_from = stated[0] if stated else zero
     if since is not None:
@@ -173,9 +173,13 @@ def fit(
 
     precision, record = Precision(optimum), optimum.curve.record
     begins = max(first - record.calendar.zero, 0)
-    title = f"{type(base.model).__name__}, fitted by {method.replace('-', ' ')} to the "
-    title += anchor(record.calendar, begins, int(record.days[-1]))
-    result, notes = fitted_scenario(draft, precision, names, title)
+    span = begins, int(record.days[-1])
+    title = f"{type(base.model).__name__}, fitted by {method.replace('-', ' ')} to the counts of "
+    result, notes = fitted_scenario(
+        draft, precision, names, title + " to ".join(map(record.calendar.name, span))
+    )
+    dates = {"day_zero": record.calendar.label(0), "fitted": list(map(record.calendar.label, span))}
+    result = result.replace(dates=dates)
     estimates = precision.estimates(coverage, "dispersion" in names)
     table = pd.DataFrame(list(estimates.values()), pd.Index(list(estimates), name="quantity"))
     if record.calendar.origin:

@@ -5,6 +5,7 @@ import hashlib
 import inspect
 import json
 import sys
+from datetime import date
 from functools import partial
 from types import CodeType, ModuleType
 from typing import Any
@@ -37,6 +38,8 @@ def _essence(value: Any, parents: tuple[int, ...]) -> Any:
         return hashlib.sha256(value).hexdigest()
     if isinstance(value, np.ndarray | np.generic):
         return inner(value.tolist() if value.dtype == object else (value.shape, value.tobytes()))
+    if isinstance(value, date):
+        return value.isoformat()
     if isinstance(value, ModuleType):
         return value.__name__
     if isinstance(value, CodeType):

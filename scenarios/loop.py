@@ -8,7 +8,7 @@ import numpy as np
 
 from ..controllers import Optimal
 from ..estimators import Belief
-from ..estimators.oracles import Truth
+from ..estimators.oracles import Oracle, Truth
 from ..plant import Course, Schedule, interrupts
 from ..plant.arrays import Floats
 from ..plant.epidemic import Epidemics
@@ -96,11 +96,11 @@ class Loop:
     def belief(self, row: int) -> Belief:
         """What one pilot believes now."""
         epidemics, pilot = self.epidemics, self.pilots[row]
-        state, parameters = (
-            epidemics.states[row, pilot.day],
-            epidemics.parameters_on(pilot.day)[row],
-        )
-        return pilot.belief(Truth(epidemics.plant.model, state, parameters))
+        if not isinstance(self._policy.estimator, Oracle):
+            return pilot.belief()
+        parameters = epidemics.parameters_on(pilot.day)[row]
+        truth = Truth(epidemics.plant.model, epidemics.states[row, pilot.day], parameters)
+        return pilot.belief(truth)
 
     def _remember(self, row: int) -> None:
         if row < self._kept:

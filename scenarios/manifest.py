@@ -5,8 +5,8 @@ from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 from ..controllers import Optimal
-from ..controllers.outbreak import is_sir
 from ..estimators import Belief
+from ..plant.models import is_sir
 from .files import plain
 from .identity import fingerprint
 from .policy import Policy

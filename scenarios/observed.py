@@ -1,5 +1,6 @@
 """What `fit` and `advise` are given: counts, the levels in force, and where day 0 lies."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -18,9 +19,8 @@ from ..plant.arrays import Floats
 from ..plant.errors import under
 from ..plant.spec import canonical
 from ..plant.text import decode, read_limited
+from .scenario import Scenario
 
-_DAY = r"(\d{4}-\d\d-\d\d|day -?\d+)"
-_ANCHOR = re.compile(rf"counts of {_DAY} to {_DAY}\. Day 0 is (?:their )?{_DAY}\.")
 _CHANNEL = re.compile(r"reports|census_\d+")
 
 
@@ -59,19 +59,16 @@ def observe(source: Any, reading: Mapping[str, Any], every: int = 1) -> Observed
     return Observed(source, calendar)
 
 
-def anchor(calendar: Calendar, first: int, last: int) -> str:
-    """The end of a fitted scenario's title, which ties its days to those of the counts."""
-    zero = calendar.name(0) if calendar.origin else f"their {calendar.name(0)}"
-    return f"counts of {calendar.name(first)} to {calendar.name(last)}. Day 0 is {zero}."
-
-
-def anchored(title: str, observed: Observed) -> tuple[int, int, int] | None:
-    """The positions of day 0 and of the first and last day fitted, if a title gives them."""
-    found, calendar = _ANCHOR.search(title), observed.calendar
-    if not found or observed.simulated or found[1].startswith("day") == bool(calendar.origin):
+def anchored(scenario: Scenario, observed: Observed) -> tuple[int, int, float] | None:
+    """The positions of day 0 and of the first and last day fitted, if the scenario has dates."""
+    dates, calendar = scenario.dates, observed.calendar
+    if dates is None or observed.simulated:
         return None
-    first, last, zero = (calendar.whole(day.removeprefix("day ")) for day in found.groups())
-    return zero, first, last
+    with under("dates"):
+        zero = calendar.whole(dates.day_zero)
+        if dates.fitted is None:
+            return zero, zero, -math.inf
+        return zero, calendar.whole(dates.fitted[0]), calendar.whole(dates.fitted[1])
 
 
 def read_levels(

@@ -1,10 +1,11 @@
 """A scenario: one epidemic, one goal, and the policies to compare on it."""
 
 from collections.abc import Mapping
+from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, StrictInt, model_validator
 
 from ..controllers import Goal
 from ..estimators import Knowledge
@@ -62,6 +63,18 @@ def _metrics(value: Any) -> Any:
     return metrics
 
 
+class Dates(Spec):
+    """Ties a scenario to a series of counts, for `fit` and `advise`.
+
+    Each is a date, or a day number where the series has no dates.
+    """
+
+    day_zero: StrictInt | date
+    """When the model starts."""
+    fitted: tuple[StrictInt | date, StrictInt | date] | None = None
+    """The first and last day of the counts to which the model was fitted."""
+
+
 class Scenario(Spec):
     """Build one in Python, or read it with `Scenario.load`. Its keys are those of the TOML file."""
 
@@ -85,6 +98,8 @@ class Scenario(Spec):
     """Fixed differences that nobody is told."""
     reporting: Reporting | None = None
     """Left out: every new infection is reported, exactly, on its day."""
+    dates: Dates | None = None
+    """Where day 0 lies in a real series. Reports show it; simulations count days from it."""
     policies: Annotated[dict[str, Policy], BeforeValidator(_policies)]
     """Each under its name. A bare controller stands for `Policy(controller)`."""
     metrics: Annotated[dict[str, Any], BeforeValidator(_metrics)] = Field(default_factory=dict)
@@ -116,7 +131,7 @@ class Scenario(Spec):
         table = {key: getattr(self, key) for key in ("format", "title", "days", "runs", "seed")}
         settings = self.model.model_dump(exclude_none=True)
         table["model"] = as_table(self.model, MODELS, "kind") | settings
-        for key in ("goal", "uncertainty", "truth", "reporting"):
+        for key in ("goal", "uncertainty", "truth", "reporting", "dates"):
             part: Spec | None = getattr(self, key)
             given = part.model_dump(exclude_unset=True, exclude_none=True) if part else {}
             if given or (part and key == "reporting"):

@@ -20,10 +20,14 @@ ESTIMATES = ("low", "centre", "high")
 """The central estimate, between the ends of the 90% interval."""
 
 
-def estimates(belief: Belief) -> list[tuple[float, float, float]]:
-    """[tracked quantity, estimate]."""
-    intervals = [belief.interval(name) for name in TRACKED]
-    return [(low, belief[name], high) for name, (low, high) in zip(TRACKED, intervals, strict=True)]
+def estimates(belief: Belief) -> Floats:
+    """[tracked quantity, estimate]. It runs for every day of every kept run, so it is one pass."""
+    states = np.concatenate([belief.state[None], belief.state_samples])
+    parameters = np.concatenate([belief.parameters[None], belief.parameter_samples])
+    values = belief.model.dynamics.signals(states, parameters, float(belief.level))
+    values[:, 1:].sort()
+    outside = 1 + round(0.05 * (len(states) - 2))
+    return values.take((outside, 0, -outside), axis=1)
 
 
 def record(

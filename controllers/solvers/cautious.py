@@ -5,6 +5,7 @@ the final size. It stops when the free epidemic meets the goal.
 """
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,8 +13,8 @@ from ...plant import Schedule
 from ...plant.arrays import Floats
 from .problem import Problem
 
-_CANDIDATES = 17
-_TOLERANCE = 1e-5
+_CANDIDATES = 13
+_TOLERANCE = 1e-4
 _RESCUE_STAYS = 5
 """Infectious periods for which the highest level is followed, to see prevalence turn."""
 
@@ -27,17 +28,17 @@ def cautious(problem: Problem) -> Schedule:
     edges = np.append(problem.edges[:-1:block], problem.end)
     level, switches = (steps.current, steps.switches) if steps else (0.0, None)
     state, left, changes = problem.state, problem.budget, []
-    for start, end in zip(edges, edges[1:], strict=False):
+    for start, end in pairwise(edges.tolist()):
         least = min(steps.safe or [0.0]) if steps else problem.floor
         options = np.maximum(choices, least) if start < problem.commit else choices
-        after = problem.hold(np.tile(state, (len(options), 1)), options, end - start, _TOLERANCE)
-        free = dynamics.release(state, problem.parameters, _TOLERANCE)
-        if (
-            not options[0]
-            and free.peak[0] <= cap
-            and not free.final_size[0] > (problem.size or aim)
-        ):
-            break
+        size = problem.size or aim
+        if not options[0] and problem.might_meet(state, size if size < math.inf else None):
+            free = dynamics.release(state, problem.parameters, _TOLERANCE)
+            if free.peak[0] <= cap and not free.final_size[0] > size:
+                break
+        after = problem.hold(
+            state[None].repeat(len(options), axis=0), options, end - start, _TOLERANCE
+        )
         safe = _rescued(problem, after.states, cap, aim) & (after.peak <= cap)
         pick = int(safe.argmax()) if safe.any() else len(options) - 1
         if switches is not None and options[pick] != level:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...plant import Schedule
 from ...plant.arrays import Floats
+from ...plant.models import is_sir
 from . import shooting
 from .cautious import cautious
 from .problem import Outcome, Problem, Solution
@@ -25,19 +26,16 @@ def solve(
     problem: Problem, last: Solution | None, method: Method = shooting.attempts
 ) -> Solution | None:
     """The best plan, or the one of least harm; None if every solver fails."""
-    free = Solution(Schedule(), problem.replay(Schedule()))
-    needless = problem.minimise == "cost" and problem.met_by(free.outcome)
-    idle = not problem.model.dynamics.infected(problem.state) > 0 or problem.budget <= 1e-9
-    if idle or (needless and not problem.floor):
-        return free
-    if needless:
-        return _replayed(
-            problem, Schedule.lockdown(problem.floor, problem.start, problem.commit - problem.start)
-        )
+    free = problem.finished(last)
+    if free is not None:
+        guard = Schedule.lockdown(problem.floor, problem.start, problem.commit - problem.start)
+        return _replayed(problem, guard) if guard else free
 
     forced = _forced(problem)
     rest = _after(problem, forced)
-    solution = _optimise(rest, last, method) if len(rest.edges) > 1 and rest.budget > 1e-9 else free
+    if len(rest.edges) == 1 or rest.budget <= 1e-9:
+        return _replayed(problem, problem.schedule(np.full(forced, problem.max_level)))
+    solution = _optimise(rest, last, method)
     if solution is None or not forced:
         return solution
     schedule = problem.schedule(np.full(forced, problem.max_level)).then(
@@ -128,8 +126,9 @@ def _refine(problem: Problem, start: Solution, method: Method) -> Solution | Non
             return solution if corrections else None
         solution = _replayed(problem, problem.schedule(guess))
         solution = solution._replace(soft=found[1] and not problem.met_by(solution.outcome))
-        corrected = _corrected(problem, solution.outcome, margins)
-        if problem.feedback or corrected == margins or corrections == _CORRECTIONS:
+        # Under feedback, the next decision is the correction.
+        corrected = margins if problem.feedback else _corrected(problem, solution.outcome, margins)
+        if corrected == margins or corrections == _CORRECTIONS:
             return solution
         margins, corrections = corrected, corrections + 1
 
@@ -148,7 +147,7 @@ def _tidy(levels: Floats, task: Task) -> Floats:
 def _wave_offset(problem: Problem, outcome: Outcome) -> float:
     """By how much the optimiser's formula for the last wave is off, at the end of one plan."""
     equations = problem.model.dynamics.equations
-    if problem.cap is None and problem.minimise != "peak":
+    if is_sir(problem.model) or (problem.cap is None and problem.minimise != "peak"):
         return 0.0
     stages = stages_of(equations, 1)
     formula = float(stages.wave(stages.logs(outcome.state), problem.parameters))

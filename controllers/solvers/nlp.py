@@ -1,46 +1,75 @@
 """The one door to CasADi's solvers. It checks what goes in and what comes out."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ...plant import interrupts
-from ...plant.arrays import Floats
+from ...plant.arrays import Floats, Symbol
 from ...plant.dompc import SILENT_IPOPT
 
 _INPUTS = ("x0", "p", "lbx", "ubx", "lbg", "ubg")
+_EXACT = {"max_iter": 500, "mu_init": 1e-2}
+_WARM = {"max_iter": 100, "mu_init": 1e-3, "barrier_tol_factor": 1e3, "linsol_it_ref": False}
+"""A start from the last plan is near the solution, so the barrier begins low and falls fast."""
+
+
+class Buffered:
+    """A CasADi function's first output, through plain buffers: converting arrays is slow."""
+
+    def __init__(self, function: Any, inputs: Sequence[str] = ()) -> None:
+        self._function, names = function, inputs or function.name_in()
+        self._buffer, self._evaluate = function.buffer()
+        self._inputs = [np.zeros(function.nnz_in(name)) for name in names]
+        self._output = np.zeros(function.nnz_out(0))
+        for name, array in zip(names, self._inputs, strict=True):
+            self._buffer.set_arg(function.index_in(name), array.data)
+        self._buffer.set_res(0, self._output.data)
+
+    def __call__(self, *inputs: Floats) -> Floats:
+        for array, values in zip(self._inputs, inputs, strict=True):
+            array[:] = values
+        self._evaluate()
+        return self._output.copy()
 
 
 class Solver:
-    """Fatrop or Ipopt on one problem, built once and called through plain buffers."""
+    """Fatrop or Ipopt on one problem, built once."""
 
     def __init__(
-        self, method: str, problem: dict[str, Any], equality: list[bool], exact: bool
+        self,
+        method: str,
+        problem: dict[str, Any],
+        equality: list[bool],
+        exact: bool,
+        rough: tuple[Symbol, Symbol] | None = None,
     ) -> None:
+        """`rough` is a cheaper objective and constraints, from which Fatrop takes its Hessian.
+
+        That is most of an iteration's work, and an approximate one leads to the same solution.
+        """
         tolerance = 1e-8 if exact else 1e-5
         options: dict[str, Any] = {
             "print_time": False,
             "show_eval_warnings": False,
             "calc_lam_p": False,
         }
+        options["error_on_fail"] = True
+        options["common_options"] = {"final_options": {"cse": True}}
         if method == "fatrop":
             options |= {"structure_detection": "auto", "equality": equality}
+            if rough is not None:
+                options["cache"] = {"nlp_hess_l": _hessian(problem, *rough)}
             options["fatrop"] = {
                 "print_level": 0,
-                "max_iter": 500 if exact else 100,
                 "tolerance": tolerance,
-                "mu_init": 1e-2,
+                **(_EXACT if exact else _WARM),
             }
         else:
             options |= SILENT_IPOPT | {"ipopt.max_iter": 1000, "ipopt.tol": tolerance}
-        self._function = ca.nlpsol("plan", method, problem, options)
-        self._buffer, self._evaluate = self._function.buffer()
-        self._inputs = [np.zeros(self._function.nnz_in(name)) for name in _INPUTS]
-        self._solution = np.zeros(self._function.nnz_out("x"))
-        for name, array in zip(_INPUTS, self._inputs, strict=True):
-            self._buffer.set_arg(self._function.index_in(name), array.data)
-        self._buffer.set_res(0, self._solution.data)
+        self._function = Buffered(ca.nlpsol("plan", method, problem, options), _INPUTS)
 
     def solve(self, *inputs: Floats) -> Floats | None:
         """The solution from (guess, parameters, lbx, ubx, lbg, ubg), or None if it failed."""
@@ -49,13 +78,19 @@ class Solver:
             return None
         if any(np.isnan(bound).any() for bound in inputs[2:]):
             return None
-        for array, values in zip(self._inputs, inputs, strict=True):
-            array[:] = values
         try:
-            self._evaluate()
+            solution = self._function(*inputs)
         except RuntimeError:
             return None
         finally:
             interrupts.check()
-        solved = self._buffer.stats()["success"] and np.isfinite(self._solution).all()
-        return self._solution.copy() if solved else None
+        return solution if np.isfinite(solution).all() else None
+
+
+def _hessian(problem: dict[str, Any], objective: Symbol, constraints: Symbol) -> Any:
+    x, weight, prices = problem["x"], ca.SX.sym("weight"), ca.SX.sym("prices", constraints.numel())
+    gradient = ca.SX.zeros(x.numel())  # asked for here, but Fatrop forms its own from the Jacobian
+    hessian = ca.hessian(weight * objective + ca.dot(prices, constraints), x)[0]
+    names = ["x", "p", "lam_f", "lam_g"], ["grad_gamma_x", "hess_gamma_x_x"]
+    inputs = [x, problem["p"], weight, prices]
+    return ca.Function("nlp_hess_l", inputs, [gradient, hessian], *names, {"cse": True})

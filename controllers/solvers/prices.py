@@ -36,6 +36,31 @@ class Prices:
                 problem.weights.effort_of(1.0) * problem.stay, self._free_weighted(), 1e-300
             )
 
+    @property
+    def feasible(self) -> float:
+        """More than any plan's total that pays for nothing but its cost."""
+        problem = self._problem
+        return problem.end - problem.start + 1 if problem.minimise == "cost" else math.inf
+
+    def to_beat(self, best: float) -> float:
+        """What a total must be under to improve on `best`. Evenly spaced levels cost whole units."""
+        if (
+            self._unit
+            and best < self.feasible
+            and abs(best / self._unit - round(best / self._unit)) < 1e-3
+        ):
+            return best - 0.99 * self._unit
+        return best - 1e-9
+
+    @cached_property
+    def _unit(self) -> float:
+        problem = self._problem
+        assert problem.steps is not None
+        costs = np.outer(problem.steps.levels[1:], np.diff(problem.edges)) / problem.step
+        multiples = costs / problem.steps.levels[1]
+        even = problem.minimise == "cost" and abs(multiples - multiples.round()).max() < 1e-5
+        return problem.steps.levels[1] * problem.step * bool(even)
+
     def move(
         self, start: float, days: float, levels: Floats, before: Floats, passage: Passage
     ) -> Floats:
@@ -54,7 +79,7 @@ class Prices:
             price = price + self._breach(height, cap) * days / problem.stay
         return np.asarray(price)
 
-    def outlook(self, states: Floats, score: Floats, peak: Floats) -> tuple[Floats, Floats]:
+    def outlook(self, k: int, states: Floats, score: Floats, peak: Floats) -> tuple[Floats, Floats]:
         """A lower bound on each partial plan's total, and a rank among plans in like states."""
         problem, dynamics = self._problem, self._dynamics
         bound = score + (self._aim * peak if problem.minimise == "peak" else 0.0)
@@ -67,7 +92,10 @@ class Prices:
         least = np.minimum(dynamics.final_size(states, problem.parameters, problem.max_level), free)
         if problem.minimise == "final_size":
             return bound + self._aim * least, bound + self._aim * free
-        bound = bound + np.maximum(self._miss(least), self._cost_to_go(states))
+        needed = self._cost_to_go(states)
+        # What the days that are left cannot buy will be missed, at a higher price.
+        short = np.maximum(needed - problem.max_level * (problem.end - problem.edges[k]), 0.0)
+        bound = bound + np.maximum(self._miss(least), needed + short + self._toll * (short > 0))
         return bound, bound + 1e-3 * free
 
     def total(self, k: int, states: Floats, score: Floats, peak: Floats, best: float) -> Floats:
@@ -91,6 +119,8 @@ class Prices:
             total[total + rough >= best] = math.inf
 
         hopeful = np.flatnonzero(total < best)
+        if not len(hopeful):
+            return np.full(len(states), math.inf)
         ending = dynamics.release(states[hopeful], problem.parameters)
         if dynamics.equations.closed and not problem.size_at_end:
             total[hopeful] += self._sized(ending.final_size)

@@ -18,6 +18,8 @@ from ..goal import CAP_TOLERANCE
 PATIENCE = 30.0
 """Where feedback cannot meet the final size, measures go on while they lower it at no less than
 one part in this many of their best pace. What is then given up is about 2% of the excess."""
+_HYSTERESIS = 0.04
+"""A small miss: this share of the margin above the herd threshold."""
 _INSISTENCE = 3e3
 """The same for a plan that is made once, and refused if it falls short."""
 
@@ -150,7 +152,7 @@ class Problem:
     @cached_property
     def stay(self) -> float:
         """The mean days from infection to removal: the problem's unit of time."""
-        return float(self.model.dynamics.equations.infected_days(self.state, self.parameters, 0))
+        return self.model.dynamics.stay(self.state, self.parameters)
 
     @property
     def patience(self) -> float:
@@ -177,17 +179,39 @@ class Problem:
             return 1 - float(self.model.dynamics.susceptible(outcome.state))
         return outcome.final_size
 
-    def met_by(self, outcome: Outcome) -> bool:
-        """Whether an outcome keeps the cap and the final size."""
+    def met_by(self, outcome: Outcome, size: float | None = None) -> bool:
+        """Whether an outcome keeps the cap, and the final size or else the one given."""
         if self.cap is not None and self.peak_of(outcome) > self.cap * (1 + CAP_TOLERANCE):
             return False
-        return self.size is None or self.size_of(outcome) <= self.size + 1e-7
+        return self.size is None or self.size_of(outcome) <= (size or self.size) + 1e-7
+
+    def finished(self, last: Solution | None) -> Solution | None:
+        """No further measures, if that is plainly the best plan.
+
+        Once a plan has run its course, a small miss of the final size does not restart measures:
+        the estimate's noise would otherwise switch them on and off.
+        """
+        dynamics, size = self.model.dynamics, self.size
+        if not dynamics.infected(self.state) > 0 or self.budget <= 1e-9:
+            return Solution(Schedule(), self.replay(Schedule()))
+        if size is not None and last is not None and not last.schedule.cost(self.start - self.step):
+            size += _HYSTERESIS * max(size - self.size_floor, 0.0)
+        if self.minimise != "cost" or not self.might_meet(self.state, size):
+            return None
+        free = self.replay(Schedule())
+        return Solution(Schedule(), free) if self.met_by(free, size) else None
+
+    def might_meet(self, state: Floats, size: float | None) -> bool:
+        """False if releasing now plainly ends above a final size. Far quicker than a replay."""
+        if size is None or self.size_at_end:
+            return True
+        return bool(self.model.dynamics.final_size(state, self.parameters)[0] < size + 0.01)
 
     def hold(
         self, states: Floats, levels: Floats, days: float, tolerance: float = TOLERANCE
     ) -> Passage:
         """Each row of `states` after some days under its own level."""
-        parameters = np.tile(self.parameters, (len(levels), 1))
+        parameters = self.parameters[None].repeat(len(levels), axis=0)
         parameters[:, -2] *= levels  # the achieved level is the ordered one times adherence
         return self.model.dynamics.advance(states, parameters, _FULL, 0.0, days, tolerance)
 

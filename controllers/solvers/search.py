@@ -14,10 +14,11 @@ import numpy as np
 
 from ...plant import Schedule, interrupts
 from ...plant.arrays import Floats, Ints
+from .cautious import cautious
 from .prices import Prices
 from .problem import Problem, Solution, Steps
 
-_QUICK, _THOROUGH = (40, 160), (100, 600, 3000)
+_QUICK, _THOROUGH = (32, 96), (32, 128, 512, 2048)
 """The most partial plans that are kept for each time, in each pass."""
 
 
@@ -41,11 +42,22 @@ class _Plans(NamedTuple):
 def solve(problem: Problem, last: Solution | None, thorough: bool) -> Solution:
     """The best plan that the search finds, or the one of least harm."""
     assert problem.steps is not None
-    search = _Search(problem, problem.steps, Prices(problem))
-    if last is not None:
-        search.consider(last.schedule)
-    for width in _THOROUGH if thorough else _QUICK:
-        search.sweep(width)
+    free = problem.finished(last)
+    if free is not None and 0.0 in (problem.steps.safe or [0.0]):
+        return free
+    prices = Prices(problem)
+    # Plans that meet the goal come first: with only those allowed, far more can be dropped.
+    for ceiling in dict.fromkeys((prices.feasible, math.inf)):
+        search = _Search(problem, problem.steps, prices, ceiling)
+        if last is not None:
+            search.consider(last.schedule)
+        if search.best_total >= prices.feasible or last is None:
+            search.consider(cautious(problem))
+        for width in _THOROUGH if thorough else _QUICK:
+            if not search.sweep(width):
+                break
+        if search.best_total < ceiling:
+            break
     return Solution(search.best, problem.replay(search.best))
 
 
@@ -54,8 +66,8 @@ class _Search:
     problem: Problem
     steps: Steps
     prices: Prices
+    best_total: float
     best: Schedule = field(default_factory=Schedule)
-    best_total: float = math.inf
 
     def __post_init__(self) -> None:
         self._levels = np.array(self.steps.levels)
@@ -63,28 +75,30 @@ class _Search:
         self._block = round(self.steps.held(self.problem.step) / self.problem.step)
         self._unsafe = ~np.isin(self._levels, self.steps.safe or self._levels)
 
-    def sweep(self, width: int, only: Schedule | None = None) -> None:
-        """One pass through time, over all plans or along one."""
+    def sweep(self, width: int, only: Schedule | None = None) -> bool:
+        """One pass through time, over all plans or along one. False if it merged none away."""
         arriving: dict[int, list[_Plans]] = {0: [self._root()]}
         kept: dict[int, _Plans] = {}
-        cells = float(width)
+        cells, merged = float(width), False
         while arriving:
             interrupts.check()
             k = min(arriving)
             plans = _Plans(*map(np.concatenate, zip(*arriving.pop(k), strict=True)))
-            bound, rank = self.prices.outlook(plans.states, plans.score, plans.peak)
-            alive = np.flatnonzero(bound < self.best_total - 1e-9)
+            bound, rank = self.prices.outlook(k, plans.states, plans.score, plans.peak)
+            alive = np.flatnonzero(bound < self.prices.to_beat(self.best_total))
             if len(alive) > width:
                 alive, cells = self._merge(plans, alive, rank, width, cells * 1.2)
+                merged = True
             if not len(alive):
                 continue
             kept[k] = plans = plans.take(alive)
             self._finish(k, kept)
             for arrival, extended in self._extend(k, plans, only):
                 arriving.setdefault(arrival, []).append(extended)
+        return merged
 
     def consider(self, schedule: Schedule) -> None:
-        """Take the last decision's plan as the one to beat, as far as it is still allowed."""
+        """Take a known plan as the one to beat, as far as it is allowed."""
         self.sweep(1, schedule)
 
     def _root(self) -> _Plans:
@@ -96,7 +110,10 @@ class _Search:
     def _merge(
         self, plans: _Plans, alive: Ints, rank: Floats, width: int, cells: float
     ) -> tuple[Ints, float]:
-        """The best plan in each cell of the finest grid that leaves no more than `width`."""
+        """About `width` plans: the best in each cell of a coarse grid, and the leaders of a fine one.
+
+        The rank is only a guess at what is to come, so the first half keeps every kind of state.
+        """
         dynamics = self.problem.model.dynamics
         alive = alive[np.argsort(rank[alive], kind="stable")]
         states = plans.states[alive]
@@ -105,15 +122,18 @@ class _Search:
             axes.append(plans.spent[alive])
         axes = [(axis - axis.min()) / (np.ptp(axis) + 1e-300) for axis in axes]
         kind = plans.level[alive] + len(self._levels) * plans.switches[alive]
-        cells = min(cells, 1e4)
-        while True:
+
+        def champions(cells: float) -> Ints:
             key = kind
             for axis in axes:
                 key = key * (int(cells) + 1) + (axis * cells).astype(np.int64)
-            first = np.unique(key, return_index=True)[1]
-            if len(first) <= width or cells < 4:
-                return alive[np.sort(first)], cells
-            cells *= min(math.sqrt(width / len(first)), 0.9)
+            return np.unique(key, return_index=True)[1]
+
+        cells = min(cells, 1e3)
+        while len(spread := champions(cells)) > width / 2 and cells >= 3:
+            cells *= min(math.sqrt(width / 2 / len(spread)), 0.9)
+        leaders = np.sort(champions(4 * cells))[: width // 2]
+        return alive[np.union1d(spread, leaders)], cells
 
     def _finish(self, k: int, kept: dict[int, _Plans]) -> None:
         """Try lifting all measures at time k."""
@@ -123,7 +143,11 @@ class _Search:
         else:
             surcharge = 0.0
         totals = self.prices.total(
-            k, plans.states, plans.score + surcharge, plans.peak, self.best_total
+            k,
+            plans.states,
+            plans.score + surcharge,
+            plans.peak,
+            self.prices.to_beat(self.best_total),
         )
         row = int(totals.argmin())
         if totals[row] < self.best_total - 1e-9:

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from ...plant.arrays import Floats, Symbol
-from .nlp import Solver
+from .nlp import Buffered, Solver
 from .transcription import UNBOUNDED, Form, Settings, Task
 
 
@@ -32,64 +32,59 @@ class _Program:
     def __init__(self, form: Form, soft: bool, method: str) -> None:
         self._form, self._soft, stages = form, soft, form.stages
         self._bounded = form.capped or form.minimise == "peak"
-        self._width = width = stages.size + soft + form.budgeted
+        self._width = stages.size + soft + form.budgeted
+        states = ca.horzsplit(ca.SX.sym("x", self._width, form.length + 1))
+        levels, slack, rest = ca.SX.sym("u", form.length), ca.SX.sym("slack"), ca.SX.sym("rest")
         p, days = form.equations.p, ca.SX.sym("days", form.length)
         settings = Settings(*ca.vertsplit(ca.SX.sym("setting", len(Settings._fields))))
-        states = [ca.SX.sym(f"x{k}", width) for k in range(form.length + 1)]
-        levels, slack = ca.SX.sym("u", form.length), ca.SX.sym("slack")
+        variables = ca.vertcat(*map(ca.vertcat, states, [*ca.vertsplit(levels), slack]), rest)
+        parameters = ca.vertcat(p, days, *settings)
 
-        variables, rows, equality, objective = [], [], [], ca.SX(0)
+        def build(stage: Symbol) -> tuple[Symbol, list[tuple[Symbol, bool]]]:
+            """The objective, and each block of constraints with whether it is an equality."""
+            objective, rows = ca.SX(0), []
+            for k, x in enumerate(states[:-1]):
+                z, breach = x[: stages.size], x[stages.size] if soft else 0
+                after, infected_days, heights = stage(z, p, levels[k], days[k])
+                carried = [breach] * soft + [x[-1] + days[k] * levels[k]] * form.budgeted
+                rows += [(states[k + 1] - ca.vertcat(after, *carried), True)]
+                rows += [(ca.vertcat(z, *[x[-1]] * form.budgeted), True)] * (k == 0)
+                rows += [(heights - breach, False)] * self._bounded
+                load = infected_days if form.minimise == "weighted" else 0
+                objective += settings.running(levels[k], days[k], load)
+            # A last stage of no length carries the slack, since Fatrop's final one has no input.
+            breach = states[-1][stages.size] if soft else 0
+            closing, miss, wave = settings.closing(form, states[-1][: stages.size], p)
+            rows += [(rest - slack, True), (miss - slack, False)]
+            rows += [(wave - breach, False)] * self._bounded
+            price = settings.aim if form.minimise == "peak" else settings.cap_price
+            return objective + closing + settings.size_price * slack + price * breach, rows
 
-        def require(values: Symbol, equal: bool) -> None:
-            rows.append(values)
-            equality.extend([equal] * values.numel())
-
-        for k, x in enumerate(states[:-1]):
-            z, breach = x[: stages.size], x[stages.size] if soft else 0
-            after, infected_days, heights = stages.stage(z, p, levels[k], days[k])
-            carried = [breach] * soft + [x[-1] + days[k] * levels[k]] * form.budgeted
-            variables += [x, levels[k]]
-            require(states[k + 1] - ca.vertcat(after, *carried), True)
-            if k == 0:
-                require(ca.vertcat(z, *[x[-1]] * form.budgeted), True)
-            if self._bounded:
-                require(heights - breach, False)
-            objective += settings.running(
-                levels[k], days[k], infected_days if form.minimise == "weighted" else 0
-            )
-
-        # A last stage of no length carries the slack, since Fatrop's final one can have no input.
-        x, rest = states[-1], ca.SX.sym("rest")
-        breach = x[stages.size] if soft else 0
-        closing, miss, wave = settings.closing(form, x[: stages.size], p)
-        require(rest - slack, True)
-        require(
-            ca.vertcat(miss - slack, wave - breach if self._bounded else 0 * slack - slack), False
-        )
-        objective += closing + settings.size_price * slack
-        objective += (settings.aim if form.minimise == "peak" else settings.cap_price) * breach
+        objective, rows = build(stages.stage)
+        self._equality = np.repeat([equal for _, equal in rows], [row.numel() for row, _ in rows])
         problem = {
-            "x": ca.vertcat(*variables, x, slack, rest),
-            "p": ca.vertcat(p, days, *settings),
+            "x": variables,
+            "p": parameters,
             "f": objective,
-            "g": ca.vertcat(*rows),
+            "g": ca.vertcat(*(row for row, _ in rows)),
         }
-        self._solver = Solver(method, problem, equality, form.exact)
-        self._equality = np.array(equality)
+        rough = None
+        if method == "fatrop" and not form.exact and not soft:
+            objective, rows = build(stages.rough)
+            rough = objective, ca.vertcat(*(row for row, _ in rows))
+        self._solver = Solver(method, problem, self._equality.tolist(), form.exact, rough)
 
-        z0, path = ca.SX.sym("z0", stages.size), []
-        z = z0
+        path = [ca.SX.sym("start", stages.size)]
         for k in range(form.length):
-            path.append(z)
-            z = stages.stage(z, p, levels[k], days[k])[0]
-        outputs = [ca.vertcat(*path, z, settings.closing(form, z, p)[1])]
-        self._roll = ca.Function("roll", [ca.vertcat(z0, levels, problem["p"])], outputs)
+            path.append(stages.stage(path[-1], p, levels[k], days[k])[0])
+        outputs = [ca.vertcat(*path, settings.closing(form, path[-1], p)[1])]
+        self._roll = Buffered(ca.Function("roll", [path[0], levels, parameters], outputs))
 
     def solve(self, task: Task) -> Floats | None:
         form, size, width = self._form, self._form.stages.size, self._width
         start = form.stages.logs(task.state)
         parameters = np.concatenate([task.parameters, task.days, task.settings])
-        rolled = self._roll(np.concatenate([start, task.guess, parameters])).full().ravel()
+        rolled = self._roll(start, task.guess, parameters)
 
         # One row for each stage; the last row's input is the slack.
         guess = np.zeros((form.length + 1, width + 1))
@@ -105,8 +100,9 @@ class _Program:
 
         upper = np.zeros(len(self._equality))
         upper[width : width + size] = start
-        last = [0.0, (task.last_ceiling if form.released else UNBOUNDED) if self._bounded else 1.0]
-        upper[~self._equality] = np.append(task.ceilings if self._bounded else [], last)
+        if self._bounded:
+            last = task.last_ceiling if form.released else UNBOUNDED
+            upper[~self._equality] = np.append(task.ceilings, [0.0, last])
         lower = np.where(self._equality, upper, -np.inf)
         solution = self._solver.solve(
             np.append(guess, guess[-1, -1]),

@@ -34,6 +34,10 @@ class Stages:
 
         self.stage = _function([z, p, u, days], self._stage(z, u * p[-2], days, substeps))
         """(z, p, level, days) -> z after, the integral of the infected, bounds on log prevalence."""
+        self.rough = _function(
+            [z, p, u, days], self._stage(z, u * p[-2], days, substeps, rough=True)
+        )
+        """The same for a quarter of the work, and to a few percent: enough for a Hessian."""
         self.points = substeps + 1
         self.infected = _function([z], [total(x, equations.infected)])
         self.left = _function([z], [total(x, equations.susceptible)])
@@ -57,7 +61,9 @@ class Stages:
         places = [self.kept.index(i) for i in self._equations.prevalent]
         return z[places[0]] if len(places) == 1 else ca.log(ca.sum1(ca.exp(z[places])))
 
-    def _stage(self, z: Symbol, level: Symbol, days: Symbol, substeps: int) -> list[Symbol]:
+    def _stage(
+        self, z: Symbol, level: Symbol, days: Symbol, substeps: int, rough: bool = False
+    ) -> list[Symbol]:
         equations, h = self._equations, days / substeps
         # With one infected compartment the logarithms move slowly, and allow long steps. With more,
         # a nearly empty one would make them stiff, so the shares themselves are integrated.
@@ -87,9 +93,17 @@ class Stages:
             corner = ca.log(ca.fmax(total(x + h / 2 * change, equations.prevalent), _TINY))
 
         y, bounds = ca.vertcat(z if in_logs else ca.exp(z), 0), []
-        for _ in range(substeps):
-            bounds.append(ca.substitute(corner, v, y))
-            y = runge_kutta(lambda at: ca.substitute(slope, v, at), y, h)
+
+        def slope_at(point: Symbol) -> Symbol:
+            return ca.substitute(slope, v, point)
+
+        for done in range(0, substeps, 1 + rough):
+            merged = min(1 + rough, substeps - done)
+            bounds += [ca.substitute(corner, v, y)] * merged
+            if rough:  # the midpoint rule, over two steps at once
+                y = y + merged * h * slope_at(y + merged * h / 2 * slope_at(y))
+            else:
+                y = runge_kutta(slope_at, y, h)
         after = y[:-1] if in_logs else ca.log(ca.fmax(y[:-1], _TINY))
         return [after, y[-1], ca.vertcat(*bounds, self._log_prevalence(after))]
 

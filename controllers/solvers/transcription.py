@@ -145,18 +145,15 @@ def transcribe(problem: Problem, count: int, guess: Floats, margins: Margins) ->
 
 
 def _round_up(count: int) -> int:
-    """4, 6, 8, 12, 16, 24, ..."""
-    power = 2 ** max(math.ceil(math.log2(count)), 2)
-    return power * 3 // 4 if 4 < count <= power * 3 // 4 else power
+    """4, 8, ... 32, 40, ... 64, 80, ..."""
+    unit = 2 ** max(math.ceil(math.log2(count)) - 3, 2)
+    return int(unit * math.ceil(count / unit))
 
 
 def _substeps(problem: Problem, days: float) -> int:
-    model = problem.model
-    equations = model.dynamics.equations
-    rate = equations.fastest_rate(model.disease_free_state(), model.parameter_vector())
     # Runge-Kutta steps in units of the fastest rate, for an error near 1e-4 over an outbreak.
-    reach = 1.25 if in_logarithms(equations) else 0.6
-    return max(1, math.ceil(days * rate / reach))
+    reach = 1.25 if in_logarithms(problem.model.dynamics.equations) else 0.6
+    return max(1, math.ceil(days * problem.model.fastest_rate() / reach))
 
 
 def _settings(problem: Problem, guess: Floats, margins: Margins) -> Settings:

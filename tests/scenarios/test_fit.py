@@ -68,7 +68,7 @@ def test_a_range_in_mid_epidemic_starts_the_model_earlier(cases):
     result = fit(cases, SCENARIO, since="2024-01-18", until="2024-02-04")
     assert result["r0"] == pytest.approx(2, rel=0.03)
     assert result.day_zero < "2024-01-18"
-    assert f"Day 0 is {result.day_zero}." in result.scenario.title
+    assert str(result.scenario.dates.day_zero) == str(result.day_zero)
     assert list(result.curve.index) == list(pd.date_range("2024-01-18", "2024-02-04"))
 
 

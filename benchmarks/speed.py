@@ -1,0 +1,152 @@
+"""epiloop beside its peers, on one core, with a check that both give the same answer.
+
+    python benchmarks/speed.py [simulate] [decide] [quantise] [study]
+
+Each side is warmed up first, so that compiling and building solvers is not timed.
+"""
+
+import contextlib
+import io
+import sys
+import time
+
+import numpy as np
+import peers
+from threadpoolctl import threadpool_limits
+
+from epiloop.controllers import MPC, FixedSchedule, Goal, Optimal, Situation
+from epiloop.estimators import Belief
+from epiloop.plant import Schedule, simulate
+from epiloop.scenarios import Scenario, run
+
+OUTBREAK = Scenario.load("uncertain-outbreak")
+
+
+def timed(work, *arguments, **options):
+    """Processor seconds, and the result."""
+    started = time.process_time()
+    result = work(*arguments, **options)
+    return time.process_time() - started, result
+
+
+def agree(what, gap, limit):
+    print(f"  {what}: {gap:.2g} (limit {limit:g})")
+    if not gap <= limit:
+        sys.exit("The two sides do not give the same answer.")
+
+
+def compare(ours, theirs, peer, unit="ms"):
+    scale = {"s": 1, "ms": 1e3, "us": 1e6}[unit]
+    print(
+        f"  epiloop {ours * scale:.3g} {unit}, {peer} {theirs * scale:.5g} {unit}: {theirs / ours:.1f} times"
+    )
+
+
+def simulate_runs():
+    print("10,000 open-loop SIR runs of 300 days, with metrics, per run (peers: 20 runs)")
+    plan = FixedSchedule(changes=[(45, 0.5), (100, 0.75), (170, 0)])
+    scenario = OUTBREAK.changed({"days": 300, "runs": 10_000, "uncertainty.daily_transmission": 0})
+    scenario = scenario.replace(policies={"plan": plan})
+    run(scenario.replace(runs=10), workers=1)
+    seconds, results = min((timed(run, scenario, workers=1) for _ in range(3)), key=lambda t: t[0])
+
+    first, schedule = results.runs.head(20), Schedule(plan.changes)
+    truths = first[["r0", "initial", "adherence"]].to_numpy()
+    daily_peaks = results.trajectories["prevalence"][0, :20].max("day")
+    simulator, levels = peers.Simulator(), [schedule.at(day) for day in range(300)]
+    sides = {
+        "do-mpc": lambda: [simulator.run(*truth, levels) for truth in truths],
+        "solve_ivp": lambda: [peers.scipy_run(*t, list(schedule.pieces(0, 300))) for t in truths],
+    }
+    for peer, work in sides.items():
+        theirs, answers = timed(work)
+        compare(seconds / scenario.runs, theirs / len(truths), peer, "us")
+        sizes, peaks = np.array(answers).T
+        agree("largest gap in final size", abs(sizes - first["final_size"]).max(), 1e-5)
+        # The peers see prevalence once a day, or by the closed form after the last.
+        gaps = np.minimum(abs(peaks - daily_peaks.to_numpy()), abs(peaks - first["peak"]))
+        agree("largest gap in peak", gaps.max(), 1e-5)
+
+
+def decide():
+    print("One MPC decision of 26 weekly moves: the mean over an outbreak's first 20 weeks")
+    model, controller = OUTBREAK.model, MPC()
+    factors = np.exp(0.03 * np.random.default_rng(0).standard_normal(20))
+
+    def ours():
+        state, memory, seconds, steps = model.initial_state(), None, 0.0, []
+        for day, factor in zip(range(0, 140, 7), factors, strict=True):
+            # Each week's state is off the plan, as an estimate is. It stays under the cap, which
+            # do-mpc would find infeasible.
+            state[1] = min(state[1] * factor, 0.099)
+            belief = Belief.certain(model, day, state)
+            situation = Situation(
+                days=day + 182, goal=OUTBREAK.goal, day=day, every=7, memory=memory
+            )
+            took, plan = timed(controller.plan, belief, situation)
+            memory, seconds = plan.memory, seconds + took
+            steps.append((*state[:2], plan.schedule.cost(day)))
+            state = model.dynamics.advance(
+                state, belief.parameters, plan.schedule, day, day + 7
+            ).states[0]
+        return seconds / len(steps), steps
+
+    seconds, steps = min(ours() for _ in range(6))
+    for peer, logs in (("do-mpc", False), ("do-mpc in log coordinates", True)):
+        mpc, rounds = peers.MPC(26, 7.0, logs=logs), []
+        for _ in range(3):
+            mpc.start(*steps[0][:2])
+            rounds.append(timed(lambda mpc=mpc: [mpc.decide(s, i) for s, i, _ in steps]))
+        theirs, plans = min(rounds, key=lambda t: t[0])
+        compare(seconds, theirs / len(steps), peer)
+        gaps = [
+            abs(7 * plan.sum() - cost) / steps[0][2]
+            for plan, (*_, cost) in zip(plans, steps, strict=True)
+        ]
+        agree("largest gap in planned cost, over the whole plan's", max(gaps), 0.01)
+
+
+def quantise():
+    print("A four-level plan of 20 ten-day blocks")
+    model, levels = OUTBREAK.model, list(np.linspace(0, 1 - 0.66 / 2.9, 4))
+    situation = Situation(days=200, goal=Goal(max_level=levels[-1], peak=0.1, final_size=0.6733))
+    work = Optimal(levels=levels, step=10).plan, Belief.certain(model), situation
+    seconds, plan = min((timed(*work) for _ in range(4)), key=lambda t: t[0])
+    mpc = peers.MPC(20, 10.0, logs=True, levels=levels, size=0.6733, seconds=120)
+    mpc.start(1 - peers.I0, peers.I0)
+    with contextlib.redirect_stdout(io.StringIO()):  # Bonmin logs each node, whatever its options
+        theirs, blocks = timed(mpc.decide, 1 - peers.I0, peers.I0)
+    compare(seconds, theirs, "do-mpc with Bonmin", "s")
+    if blocks is None:
+        sys.exit("Bonmin reached its time limit without a plan.")
+    theirs = Schedule([*zip(range(0, 200, 10), np.clip(blocks, 0, 1), strict=True), (200, 0)])
+    for name, schedule in (("epiloop", plan.schedule), ("Bonmin", theirs)):
+        course = simulate(model, schedule, days=200)
+        print(
+            f"  {name}: SDI {2.9 * schedule.cost():.1f}, peak {course.peak:.4f}, size {course.final_size:.5f}"
+        )
+    agree("our cost above Bonmin's", plan.schedule.cost() - theirs.cost(), 1e-3)
+
+
+def study():
+    print("A whole study: weekly MPC on an EKF, 100 runs of 420 days")
+    scenario = OUTBREAK.replace(runs=100, policies={"mpc": "mpc"})
+    run(scenario.replace(runs=10), workers=1)
+    seconds, results = timed(run, scenario, workers=1)
+    scripted, rng = peers.Study(), np.random.default_rng(0)
+    truths = results.runs[["r0", "initial", "adherence"]].to_numpy()
+    theirs, answers = timed(lambda: [scripted.run(*truth, rng) for truth in truths])
+    compare(seconds, theirs, "do-mpc", "s")
+    # The two meet the same parameters but other daily noise, so only their medians can agree.
+    ours = results.runs[["final_size", "peak", "cost"]].median()
+    for name, gap, limit in zip(
+        ours.index, np.median(answers, axis=0) / ours - 1, (0.01, 0.05, 0.05), strict=True
+    ):
+        agree(f"relative gap in median {name}", abs(gap), limit)
+
+
+if __name__ == "__main__":
+    rows = {"simulate": simulate_runs, "decide": decide, "quantise": quantise, "study": study}
+    with threadpool_limits(1):
+        for row in sys.argv[1:] or rows:
+            rows[row]()
