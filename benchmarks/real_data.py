@@ -16,10 +16,8 @@ import numpy as np
 import pandas as pd
 
 from epiloop.estimators.cases import read_cases
-from epiloop.scenarios import Scenario, run
-from epiloop.scenarios.advice import advise
-from epiloop.scenarios.drafts import DRIFT
-from epiloop.scenarios.fitting import fit
+from epiloop.scenarios import Scenario, advise, fit, run
+from epiloop.scenarios.realdata.drafts import DRIFT
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 DRIFTS = (0.0, 0.02, DRIFT, 0.1)

@@ -10,7 +10,7 @@ from . import cases, surveillance
 from .terminal import console, parse_changes, print_json, say, table
 
 if TYPE_CHECKING:
-    from ..scenarios.advice import Advice
+    from ..scenarios.realdata.advice import Advice
 
 _FILES = ("forecast.png", "forecast.csv", "history.csv", "advice.json")
 _STEPS = 8

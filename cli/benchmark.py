@@ -26,7 +26,7 @@ def benchmark(
     ] = None,
     built_in: Annotated[bool, typer.Option(help="Rank the built-in policies too.")] = True,
     out: studies.Out = None,
-    runs: Annotated[int, typer.Option(metavar="N", help="Runs of each scenario.")] = 40,
+    runs: Annotated[int, typer.Option(metavar="N", help="Runs of each scenario.")] = 20,
     seed: Annotated[int, typer.Option(metavar="N", help="The seed of all that is random.")] = 1,
     workers: studies.Workers = None,
     scheduler: studies.Scheduler = None,

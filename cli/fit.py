@@ -9,7 +9,7 @@ from . import cases, surveillance
 from .terminal import console, parse_changes, print_json, safe, say, table
 
 if TYPE_CHECKING:
-    from ..scenarios.fitting import Fit
+    from ..scenarios.realdata.fitting import Fit
 
 _UNITS = {"beta": "per day", "growth_rate": "per day", "initial": "share infected on day 0"}
 

@@ -24,8 +24,8 @@ def reproduce(
 ) -> None:
     """Compute a paper's figures, print them beside the printed ones, and draw its plots."""
     from ..plant.spec import look_up
-    from ..report.pictures import save_png
     from ..report.papers import plot_paper
+    from ..report.pictures import save_png
     from ..scenarios import papers
 
     names, done = [look_up(paper, papers.PAPERS, "paper")] if paper else list(papers.PAPERS), []

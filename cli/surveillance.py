@@ -45,7 +45,7 @@ def conclude(
     warnings: Sequence[str], assumptions: Sequence[str], written: Sequence[Path], hint: str
 ) -> None:
     """Print the warnings, the assumptions, and the files written or else how to get them."""
-    from ..scenarios.wording import remarks
+    from ..scenarios.realdata.wording import remarks
 
     width = min(max(console().width, 40), 100)
     for text, style in (

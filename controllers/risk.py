@@ -67,7 +67,11 @@ class RiskBudget:
     def added_by(self, schedule: Schedule) -> float:
         """The risk that ordering a schedule adds."""
         headroom = self._headroom(schedule)
-        return max(float(ndtr(-headroom)) - self._unavoidable, 0.0) if headroom < _SAFE else 0.0
+        chance = float(ndtr(-headroom))
+        first = (
+            self.situation.day == self.situation.delay
+        )  # no earlier decision answers for any of it
+        return chance if first or headroom >= _SAFE else max(chance - self._unavoidable, 0.0)
 
     def planning_cap(self) -> float:
         """The cap that the central forecast should keep later on, to leave room for the spread."""
@@ -119,25 +123,41 @@ class RiskBudget:
         return self._known[rescue]
 
     def _worst_day(self, schedule: Schedule, days: int) -> float:
-        belief, worst = self.belief, _SAFE
+        belief, worst, peaks = self.belief, _SAFE, np.full(1, -np.inf)
+        # Further ahead the samples saturate, and a normal fit would invent a tail.
+        stay = belief.model.dynamics.stay(belief.state, belief.parameters)
+        last = min(belief.day + days + stay, self.situation.days)
         while True:
             ahead = belief.forecast(schedule, days)
-            scores = self._scores(ahead.prevalence)
-            worst = min(worst, float(scores.min()))
-            mean = ahead.prevalence[:, -2:].mean(axis=0)
-            # With a latent stage, or too weak a highest level, prevalence goes on rising.
-            passed = mean[1] <= mean[0] and scores[-1] >= min(scores[-2], _SAFE)
-            belief = replace(
-                belief,
-                day=belief.day + days,
-                state_samples=ahead.states,
-                parameter_samples=ahead.parameters,
-            )
-            if passed or worst <= -_SAFE or belief.day >= self.situation.days:
-                return max(worst, -_SAFE)
-            days = 2 if belief.day == self.belief.day + days else 2 * days
+            logs = np.log(ahead.prevalence + 1e-300)
+            # A normal fit to each day's logarithm reaches further into the tail than the samples.
+            mean = logs.mean(axis=0)
+            scores = (math.log(self.cap) - mean) / (logs.std(axis=0) + 1e-4)
+            worst, peaks = min(worst, float(scores.min())), np.maximum(peaks, logs.max(axis=1))
+            samples = {"state_samples": ahead.states, "parameter_samples": ahead.parameters}
+            belief = replace(belief, day=belief.day + days, **samples)  # type: ignore[arg-type]
+            # With a latent stage, prevalence goes on rising for a while under the highest level.
+            turned = mean[-1] <= mean[-2] and scores[-1] >= min(scores[-2], _SAFE)
+            if turned or worst <= -_SAFE or belief.day >= last:
+                return max(min(worst, self._counted(belief, schedule, peaks)), -_SAFE)
+            days = max(math.ceil(stay / 4), 2)
 
-    def _scores(self, prevalence: Floats) -> Floats:
-        """A normal fit to each day's logarithm reaches further into the tail than the samples."""
-        logs = np.log(prevalence + 1e-300)
-        return np.asarray((math.log(self.cap) - logs.mean(axis=0)) / (logs.std(axis=0) + 1e-4))
+    def _counted(self, belief: Belief, schedule: Schedule, peaks: Floats) -> float:
+        """The headroom by counting samples, which sees a tail that is heavier than the fit's.
+
+        In a few samples even the highest level may be too weak, and their peak comes much later.
+        """
+        dynamics, states, parameters = (
+            belief.model.dynamics,
+            belief.state_samples,
+            belief.parameter_samples,
+        )
+        weak = dynamics.rt(states, parameters, self.situation.goal.max_level) > 1
+        if weak.any():
+            rest = dynamics.advance(
+                states[weak], parameters[weak], schedule, belief.day, self.situation.days, 1e-4
+            )
+            peaks[weak] = np.maximum(peaks[weak], np.log(rest.peak + 1e-300))
+        # The highest sample alone may be chance, so it counts for nothing.
+        above = np.interp(math.log(self.cap), np.sort(peaks), np.arange(len(peaks))[::-1])
+        return -float(ndtri(above / len(peaks)))

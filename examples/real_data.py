@@ -7,9 +7,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from epiloop.estimators.cases import read_cases
-from epiloop.scenarios import bundled_text
-from epiloop.scenarios.advice import advise
-from epiloop.scenarios.fitting import fit
+from epiloop.scenarios import advise, bundled_text, fit
 
 with TemporaryDirectory() as folder:
     path = Path(folder) / "cases.csv"

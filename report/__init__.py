@@ -7,9 +7,9 @@ from .papers import plot_paper
 
 __all__ = [
     "plot_advice",
-    "plot_fit",
     "plot_differences",
     "plot_estimates",
+    "plot_fit",
     "plot_paper",
     "plot_phase",
     "plot_suite",

@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from ..scenarios.advice import Advice
-    from ..scenarios.fitting import Fit
+    from ..scenarios.realdata.advice import Advice
+    from ..scenarios.realdata.fitting import Fit
 
 _MODEL, _UNCHANGED, _PLAN = PALETTE[:3]
 _DOTS: dict[str, Any] = {"color": "black", "linestyle": "", "marker": "o", "markersize": 2.5}

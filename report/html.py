@@ -30,9 +30,9 @@ def write_report(
     if command is not None:
         folder.write_manifest(path, stored := stored | {"command": command})
     folder.write(path / "report.html", _page(results, stored.get("command")))
-    if isinstance(results, Results) and "prevalence" in results.trajectories:
-        save_png(results.plot(), path / "overview.png")
-    elif isinstance(results, Sweep):
+    if (isinstance(results, Results) and "prevalence" in results.trajectories) or isinstance(
+        results, Sweep
+    ):
         save_png(results.plot(), path / "overview.png")
     return path / "report.html"
 

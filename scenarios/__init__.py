@@ -10,19 +10,19 @@ from .study import replay, run
 from .truth import Truth
 
 if TYPE_CHECKING:
-    from .advice import Advice, advise
     from .benchmarking import Benchmark, benchmark
-    from .fitting import Fit, fit
     from .papers import Reproduction, reproduce
+    from .realdata.advice import Advice, advise
+    from .realdata.fitting import Fit, fit
     from .results import Results
     from .sweeps import Sweep, sweep
 
 # These need pandas, which a worker process should not have to import.
 _ON_DEMAND = {
-    "Advice": "advice",
-    "advise": "advice",
-    "Fit": "fitting",
-    "fit": "fitting",
+    "Advice": "realdata.advice",
+    "advise": "realdata.advice",
+    "Fit": "realdata.fitting",
+    "fit": "realdata.fitting",
     "Benchmark": "benchmarking",
     "benchmark": "benchmarking",
     "Reproduction": "papers",
@@ -34,19 +34,19 @@ _ON_DEMAND = {
 
 __all__ = [
     "Advice",
-    "Fit",
-    "advise",
-    "fit",
     "Benchmark",
+    "Fit",
     "Policy",
     "Reproduction",
     "Results",
     "Scenario",
     "Sweep",
     "Truth",
+    "advise",
     "benchmark",
     "bundled",
     "bundled_text",
+    "fit",
     "replay",
     "reproduce",
     "run",

@@ -30,7 +30,7 @@ SUITE = (
 )
 REFERENCE = "clairvoyant"
 """MPC that knows the true model, state and parameters. Costs are measured against its."""
-RUNS = 40
+RUNS = 20
 
 
 def built_in_policies(max_level: float) -> dict[str, Policy]:

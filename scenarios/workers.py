@@ -16,6 +16,7 @@ T = TypeVar("T")
 
 _ENVIRONMENT = {
     **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
+    "LOKY_MAX_MEMORY_LEAK_SIZE": "4e9",  # kept solvers are no leak, and a restart would lose them
     "PYTHONSAFEPATH": "1",  # a user's random.py must not shadow the library's as a worker starts
 }
 _CONNECT_SECONDS = 10

@@ -11,6 +11,7 @@ from ...plant.arrays import Floats, Symbol
 from ...plant.dompc import SILENT_IPOPT
 
 _INPUTS = ("x0", "p", "lbx", "ubx", "lbg", "ubg")
+_LARGEST = 1e15
 _EXACT = {"max_iter": 500, "mu_init": 1e-2}
 _WARM = {"max_iter": 100, "mu_init": 1e-3, "barrier_tol_factor": 1e3, "linsol_it_ref": False}
 """A start from the last plan is near the solution, so the barrier begins low and falls fast."""
@@ -57,11 +58,9 @@ class Solver:
             "calc_lam_p": False,
         }
         options["error_on_fail"] = True
-        options["common_options"] = {"final_options": {"cse": True}}
         if method == "fatrop":
             options |= {"structure_detection": "auto", "equality": equality}
-            if rough is not None:
-                options["cache"] = {"nlp_hess_l": _hessian(problem, *rough)}
+            options["cache"] = _derivatives(problem, *rough or (problem["f"], problem["g"]))
             options["fatrop"] = {
                 "print_level": 0,
                 "tolerance": tolerance,
@@ -87,10 +86,23 @@ class Solver:
         return solution if np.isfinite(solution).all() else None
 
 
-def _hessian(problem: dict[str, Any], objective: Symbol, constraints: Symbol) -> Any:
-    x, weight, prices = problem["x"], ca.SX.sym("weight"), ca.SX.sym("prices", constraints.numel())
-    gradient = ca.SX.zeros(x.numel())  # asked for here, but Fatrop forms its own from the Jacobian
-    hessian = ca.hessian(weight * objective + ca.dot(prices, constraints), x)[0]
-    names = ["x", "p", "lam_f", "lam_g"], ["grad_gamma_x", "hess_gamma_x_x"]
-    inputs = [x, problem["p"], weight, prices]
-    return ca.Function("nlp_hess_l", inputs, [gradient, hessian], *names, {"cse": True})
+def _derivatives(problem: dict[str, Any], objective: Symbol, constraints: Symbol) -> dict[str, Any]:
+    """Fatrop's derivative functions, with the Hessian of the given objective and constraints.
+
+    Fatrop regularises for ever, beyond the reach of Ctrl-C, if one entry is not finite. So every
+    entry is clipped, which also turns a NaN into a number.
+    """
+    x, p, f, g = (problem[name] for name in "xpfg")
+    weight, prices = ca.SX.sym("weight"), ca.SX.sym("prices", g.numel())
+
+    def finite(matrix: Symbol) -> Symbol:
+        return ca.SX(matrix.sparsity(), ca.fmin(ca.fmax(matrix.nz[:], -_LARGEST), _LARGEST))
+
+    hessian = finite(ca.hessian(weight * objective + ca.dot(prices, constraints), x)[0])
+    unused = ca.SX.zeros(x.numel())  # Fatrop forms the Lagrangian's gradient from the Jacobian
+    functions = {
+        "nlp_grad_f": ([x, p], [finite(ca.densify(ca.gradient(f, x)))]),
+        "nlp_jac_g": ([x, p], [g, finite(ca.jacobian(g, x))]),
+        "nlp_hess_l": ([x, p, weight, prices], [unused, hessian]),
+    }
+    return {name: ca.Function(name, *ends) for name, ends in functions.items()}

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
 
-import numpy as np
 from pydantic import model_validator
 
 from ...plant import InputError, Model, Schedule
@@ -15,9 +14,9 @@ from ...plant.integrator import TOLERANCE
 from ...plant.spec import NonNegative, Spec
 from ..goal import CAP_TOLERANCE
 
-PATIENCE = 30.0
+PATIENCE = 10.0
 """Where feedback cannot meet the final size, measures go on while they lower it at no less than
-one part in this many of their best pace. What is then given up is about 2% of the excess."""
+one part in this many of their best pace. What is then given up is about 5% of the excess."""
 _HYSTERESIS = 0.04
 """A small miss: this share of the margin above the herd threshold."""
 _INSISTENCE = 3e3
@@ -153,6 +152,12 @@ class Problem:
     def stay(self) -> float:
         """The mean days from infection to removal: the problem's unit of time."""
         return self.model.dynamics.stay(self.state, self.parameters)
+
+    @property
+    def pace(self) -> float:
+        """The believed R0 over the model's."""
+        believed = self.model.dynamics.rt(self.model.disease_free_state(), self.parameters)[0]
+        return float(believed) / max(self.model.reproduction_number(), 1.0)
 
     @property
     def patience(self) -> float:

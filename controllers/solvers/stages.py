@@ -3,6 +3,7 @@
 Logarithms make growth from a few cases linear, and put every share on the same scale.
 """
 
+import math
 from functools import cache
 from typing import Any
 
@@ -16,7 +17,9 @@ SIZE_SLOPE = 80.0
 """A typical slope of log V in the final size: 2 / margin, at a margin of 0.025."""
 _NEWTON_STEPS = 14
 _POWER_STEPS = 30
-_TINY = 1e-250
+_LOWEST, _HIGHEST = -100.0, 0.5
+"""Logarithms are held between these, where second derivatives are still finite numbers."""
+_TINY = math.exp(_LOWEST - 10)
 
 
 class Stages:
@@ -30,14 +33,16 @@ class Stages:
         """Whether the model has one route of infection, and so a potential V like SIR's."""
         z, p = ca.SX.sym("z", self.size), equations.p
         u, days, size = ca.SX.sym("u"), ca.SX.sym("days"), ca.SX.sym("size")
-        x = self._shares(ca.exp(z))
+        held = ca.fmin(ca.fmax(z, _LOWEST - 5), _HIGHEST)
+        x = self._shares(ca.exp(held))
 
-        self.stage = _function([z, p, u, days], self._stage(z, u * p[-2], days, substeps))
+        self.stage = _function([z, p, u, days], self._stage(held, u * p[-2], days, substeps))
         """(z, p, level, days) -> z after, the integral of the infected, bounds on log prevalence."""
         self.rough = _function(
-            [z, p, u, days], self._stage(z, u * p[-2], days, substeps, rough=True)
+            [z, p, u, days], self._stage(held, u * p[-2], days, substeps, rough=True)
         )
         """The same for a quarter of the work, and to a few percent: enough for a Hessian."""
+        self.work = int(self.stage.n_instructions())
         self.points = substeps + 1
         self.infected = _function([z], [total(x, equations.infected)])
         self.left = _function([z], [total(x, equations.susceptible)])
@@ -49,8 +54,9 @@ class Stages:
 
     def logs(self, state: Floats) -> Floats:
         """A state in these coordinates. An empty compartment gets a negligible share."""
-        least = 1e-9 * state[self._equations.infected].sum() + _TINY
-        return np.log(np.maximum(state[self.kept], np.where(state[self.kept] > 0, 0, least)))
+        least = 1e-9 * state[self._equations.infected].sum()
+        shares = np.where(state[self.kept] > 0, state[self.kept], least)
+        return np.log(np.maximum(shares, math.exp(_LOWEST)))
 
     def _shares(self, kept: Symbol) -> Symbol:
         x = ca.SX.zeros(len(self._equations.names))

@@ -16,6 +16,8 @@ UNBOUNDED = 50.0
 """A bound on a logarithm that is never reached."""
 _CAP_PRICE = 30.0
 """The price of the logarithm of a breach, relative to that of missing the final size."""
+_QUICK_TO_BUILD = 5000
+"""Operations in all stages together."""
 _SHARPNESS = 1e3
 """The weight of a final size or peak as the objective, against the cost that breaks ties."""
 
@@ -102,12 +104,13 @@ class Margins(NamedTuple):
 
 def transcribe(problem: Problem, count: int, guess: Floats, margins: Margins) -> Task:
     """The first `count` stretches of a problem, padded to a length for which solvers are kept."""
-    length = count if not problem.feedback else _round_up(count)
-    days = np.zeros(length)
-    days[:count] = np.diff(problem.edges[: count + 1])
+    equations, stretches = problem.model.dynamics.equations, np.diff(problem.edges[: count + 1])
+    substeps = _substeps(problem, max(problem.step, float(stretches.max())))
+    length = _round_up(count, stages_of(equations, substeps).work) if problem.feedback else count
+    days = np.append(stretches, np.zeros(length - count))
     form = Form(
-        problem.model.dynamics.equations,
-        _substeps(problem, max(problem.step, float(days.max()))),
+        equations,
+        substeps,
         length,
         problem.minimise,
         problem.cap is not None,
@@ -144,16 +147,19 @@ def transcribe(problem: Problem, count: int, guess: Floats, margins: Margins) ->
     )
 
 
-def _round_up(count: int) -> int:
-    """4, 8, ... 32, 40, ... 64, 80, ..."""
-    unit = 2 ** max(math.ceil(math.log2(count)) - 3, 2)
+def _round_up(count: int, work: int) -> int:
+    """A length for which a solver is kept. Where stages take much `work` to build, there are few."""
+    octave = math.ceil(math.log2(count))
+    unit = 2 ** max(octave - (3 if work * count < _QUICK_TO_BUILD else 1), 2)
     return int(unit * math.ceil(count / unit))
 
 
 def _substeps(problem: Problem, days: float) -> int:
     # Runge-Kutta steps in units of the fastest rate, for an error near 1e-4 over an outbreak.
     reach = 1.25 if in_logarithms(problem.model.dynamics.equations) else 0.6
-    return max(1, math.ceil(days * problem.model.fastest_rate() / reach))
+    # The believed rates count only by whole doublings, so that few solvers need building.
+    doublings = math.floor(math.log2(max(problem.pace, 1.0)))
+    return max(1, math.ceil(days * problem.model.fastest_rate() * 2**doublings / reach))
 
 
 def _settings(problem: Problem, guess: Floats, margins: Margins) -> Settings:

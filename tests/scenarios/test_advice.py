@@ -10,7 +10,7 @@ import pytest
 from epiloop.estimators.cases import read_cases
 from epiloop.plant import InputError
 from epiloop.scenarios import Scenario, run
-from epiloop.scenarios.advice import advise
+from epiloop.scenarios.realdata.advice import advise
 
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
 real = pytest.mark.skipif(not DATA.is_dir(), reason="../shared/data is absent")

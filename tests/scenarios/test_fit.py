@@ -9,7 +9,7 @@ import pytest
 
 from epiloop.plant import SEIJR, InputError
 from epiloop.scenarios import Scenario, run
-from epiloop.scenarios.fitting import fit
+from epiloop.scenarios.realdata.fitting import fit
 
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
 real = pytest.mark.skipif(not DATA.is_dir(), reason="../shared/data is absent")

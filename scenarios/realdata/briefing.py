@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..controllers import MPC
-from ..estimators import MHE, Knowledge, scatter
-from ..estimators.curve import Curve
-from ..estimators.filter import Filter
-from ..estimators.oracles import Oracle
-from ..estimators.record import (
+from ...controllers import MPC
+from ...estimators import MHE, Knowledge
+from ...estimators.filter import Filter
+from ...estimators.inference import scatter
+from ...estimators.inference.curve import Curve
+from ...estimators.inference.record import (
     Day,
     Record,
     first_covered,
@@ -20,16 +20,17 @@ from ..estimators.record import (
     shifted,
     with_earlier_cases,
 )
-from ..plant import Distribution, InputError, Schedule, limits
-from ..plant.errors import under
-from ..plant.spec import canonical, look_up
+from ...estimators.oracles import Oracle
+from ...plant import Distribution, InputError, Schedule, limits
+from ...plant.errors import under
+from ...plant.spec import canonical, look_up
+from ..plugins import DEFAULT_ESTIMATOR
+from ..policy import Policy
+from ..scenario import Scenario
+from ..truth import Truth
 from . import wording
 from .drafts import reporting_for, with_channel
 from .observed import Observed, anchored, read_levels
-from .plugins import DEFAULT_ESTIMATOR
-from .policy import Policy
-from .scenario import Scenario
-from .truth import Truth
 
 _PLAUSIBLE = 4.0
 """Standard deviations by which the first counts may exceed what the scenario's start explains."""

@@ -13,12 +13,12 @@ import casadi as ca
 import numpy as np
 from scipy.signal import lfilter
 
-from ..plant import SEIR, SIR, Distribution, InputError, Model, Reporting, Schedule
-from ..plant.arrays import Floats
-from ..plant.dynamics import add_up
-from ..plant.equations import Equations
-from ..plant.uncertainty import Prior
-from .base import Knowledge
+from ...plant import SEIR, SIR, Distribution, InputError, Model, Reporting, Schedule
+from ...plant.arrays import Floats
+from ...plant.dynamics import add_up
+from ...plant.equations import Equations
+from ...plant.uncertainty import Prior
+from ..base import Knowledge
 from .record import Record
 
 WEEKDAYS = tuple(f"weekday {day}" for day in range(7))

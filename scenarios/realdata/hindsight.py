@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..controllers import Optimal
-from ..estimators import EKF, MHE, Belief, Observation
-from ..estimators.filter import Filter, Tracking
-from ..estimators.outlook import fitted, outlook
-from ..estimators.scatter import draw
-from ..plant import Schedule, chance
+from ...controllers import Optimal
+from ...estimators import EKF, MHE, Belief, Observation
+from ...estimators.filter import Filter, Tracking
+from ...estimators.inference.outlook import fitted, outlook
+from ...estimators.inference.scatter import draw
+from ...plant import Schedule, chance
+from ..pilot import Pilot
+from ..trajectories import TRACKED, estimates
 from .briefing import Briefing
-from .pilot import Pilot
-from .trajectories import TRACKED, estimates
 
 RECENT = 14
 """How many of the last counts are checked against their forecasts."""

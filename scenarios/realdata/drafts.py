@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from ..estimators.curve import WEEKDAYS
-from ..estimators.precision import LOOSE, Precision, listed
-from ..estimators.record import Record, seeded
-from ..estimators.scatter import POISSON
-from ..plant import Census, Distribution, InputError, Model, Reporting, Schedule, Uncertainty
-from ..plant.errors import under
-from ..plant.spec import canonical, look_up
-from ..plant.uncertainty import check_range
-from . import files
-from .policy import Policy
-from .scenario import Scenario
-from .truth import Truth, model_class
+from ...estimators.inference.curve import WEEKDAYS
+from ...estimators.inference.precision import LOOSE, Precision, listed
+from ...estimators.inference.record import Record, seeded
+from ...estimators.inference.scatter import POISSON
+from ...plant import Census, Distribution, InputError, Model, Reporting, Schedule, Uncertainty
+from ...plant.errors import under
+from ...plant.spec import canonical, look_up
+from ...plant.uncertainty import check_range
+from .. import files
+from ..policy import Policy
+from ..scenario import Scenario
+from ..truth import Truth, model_class
 
 DRIFT = 0.05
 """The daily drift of transmission that a fitted scenario gets for want of another: 13% a week."""

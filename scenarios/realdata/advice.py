@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..estimators import Belief
-from ..estimators.filter import Filter
-from ..estimators.precision import Estimate
-from ..estimators.record import Day
-from ..plant import InputError, Schedule
+from ...estimators import Belief
+from ...estimators.filter import Filter
+from ...estimators.inference.precision import Estimate
+from ...estimators.inference.record import Day
+from ...plant import InputError, Schedule
+from ..scenario import Scenario
+from ..trajectories import TRACKED
 from . import prospects, wording
 from .briefing import Briefing
 from .drafts import load
 from .hindsight import RECENT, Hindsight
 from .observed import observe
-from .scenario import Scenario
-from .trajectories import TRACKED
 
 CAVEAT = (
     "This is a model's output, and no better than its assumptions. It is not public health advice."
@@ -122,8 +122,8 @@ def advise(
         learn_reporting: Take the weekday pattern and the dispersion from the recent counts. Left
             out: only if the scenario has no reporting.
         since: The first day to use. The size of the outbreak then comes from the counts.
-        day_zero: The day on which the scenario starts. Left out: the one in a fitted scenario's
-            title, or else the first of the series.
+        day_zero: The day on which the scenario starts. Left out: the one in the scenario's
+            `dates`, or else the first of the series.
         horizon: Days to forecast.
         changes: Changes to the scenario, by dotted key.
         seed: In place of the scenario's. Only estimators that draw samples depend on it.

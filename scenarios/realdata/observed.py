@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..estimators.cases import CaseSeries, read_cases
-from ..estimators.cases.delimited import split_text
-from ..estimators.record import Calendar
-from ..plant import InputError, Schedule, limits
-from ..plant.arrays import Floats
-from ..plant.errors import under
-from ..plant.spec import canonical
-from ..plant.text import decode, read_limited
-from .scenario import Scenario
+from ...estimators.cases import CaseSeries, read_cases
+from ...estimators.cases.delimited import split_text
+from ...estimators.inference.record import Calendar
+from ...plant import InputError, Schedule, limits
+from ...plant.arrays import Floats
+from ...plant.errors import under
+from ...plant.spec import canonical
+from ...plant.text import decode, read_limited
+from ..scenario import Scenario
 
 _CHANNEL = re.compile(r"reports|census_\d+")
 

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from ..estimators import Belief
-from ..estimators.filter import Tracking
-from ..estimators.outlook import outlook
-from ..estimators.precision import Estimate
-from ..estimators.scatter import draw
-from ..plant import Schedule
-from ..plant.arrays import Floats
+from ...estimators import Belief
+from ...estimators.filter import Tracking
+from ...estimators.inference.outlook import outlook
+from ...estimators.inference.precision import Estimate
+from ...estimators.inference.scatter import draw
+from ...plant import Schedule
+from ...plant.arrays import Floats
 from .briefing import Briefing
 
 _QUANTILES = (0.5, 0.05, 0.95)

@@ -13,11 +13,11 @@ import numpy as np
 from scipy import stats
 from scipy.optimize import brentq
 
-from ..plant import SEIR, SIR
-from ..plant.arrays import Floats
+from ...plant import SEIR, SIR
+from ...plant.arrays import Floats
+from ..forecast import chance_scale
 from .curve import STEP, WEEKDAYS, slopes
 from .fitting import SIZES, Optimum, leash
-from .forecast import chance_scale
 from .scatter import POISSON, deviance_residuals
 
 LOOSE = 0.5

@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..plant import Schedule
-from ..plant.arrays import Floats
-from ..plant.dynamics import add_up
-from .base import Observation
-from .counts import log_expected
+from ...plant import Schedule
+from ...plant.arrays import Floats
+from ...plant.dynamics import add_up
+from ..base import Observation
+from ..counts import log_expected
+from ..ekf import Gaussian, square_root
+from ..filter import Tracking
+from ..forecast import forecast, standardised
 from .curve import arrivals
-from .ekf import Gaussian, square_root
-from .filter import Tracking
-from .forecast import forecast, standardised
 
 _SAMPLES = 1024
 

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..estimators import Knowledge
-from ..estimators.curve import WEEKDAYS, Curve
-from ..estimators.fitting import Method, Optimum, optimise
-from ..estimators.precision import Precision, listed
-from ..estimators.record import (
+from ...estimators import Knowledge
+from ...estimators.inference.curve import WEEKDAYS, Curve
+from ...estimators.inference.fitting import Method, Optimum, optimise
+from ...estimators.inference.precision import Precision, listed
+from ...estimators.inference.record import (
     Day,
     Record,
     first_covered,
@@ -22,13 +22,14 @@ from ..estimators.record import (
     shifted,
     with_earlier_cases,
 )
-from ..plant import InputError, Reporting
-from ..plant.errors import under
-from ..plant.spec import look_up
-from . import folder, wording
+from ...plant import InputError, Reporting
+from ...plant.errors import under
+from ...plant.spec import look_up
+from .. import folder
+from ..scenario import Scenario
+from . import wording
 from .drafts import Draft, fitted_scenario, reporting_for
 from .observed import anchored, observe, read_levels
-from .scenario import Scenario
 
 _CLEARLY_BETTER = 2.0
 """In the log likelihood: what an earlier day 0 must gain."""
@@ -43,7 +44,7 @@ class Fit:
     curve: pd.DataFrame
     """By date: `observed`, `expected`, the range `low` to `high` of a count, and the `residual`."""
     scenario: Scenario
-    """The estimates with their uncertainty. The title says which date is day 0."""
+    """The estimates with their uncertainty. Its `dates` say which is day 0."""
     day_zero: str | float
     """As an ISO date, or a day number of the series. `initial` holds at the start of that day."""
     method: str

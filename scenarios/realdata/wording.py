@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from ..plant import Census, Reporting
-from . import files
+from ...plant import Census, Reporting
+from .. import files
 
 
 def seen(channel: Reporting | Census) -> str:

@@ -13,9 +13,9 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..plant import InputError, Model, Reporting, limits
-from ..plant.arrays import Floats, Ints
-from .cases import CaseSeries
+from ...plant import InputError, Model, Reporting, limits
+from ...plant.arrays import Floats, Ints
+from ..cases import CaseSeries
 
 Day: TypeAlias = str | date | float
 """A date, an ISO date, or a day number: 0 is the first day of the series."""

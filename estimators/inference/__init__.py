@@ -1,0 +1,1 @@
+"""What a real series of counts says about a model: fitting it, and forecasting its reports."""
