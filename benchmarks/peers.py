@@ -209,7 +209,7 @@ class Filter:
 
 
 class Study:
-    """Weekly MPC on the EKF for 420 days. Like epiloop, it skips the solver once the goal is met."""
+    """Weekly MPC on the EKF for 420 days. Like epiloop, it stops solving once the goal is met."""
 
     def __init__(self):
         self._plant, self._filter, self._mpc = Simulator(), Filter(), MPC(26, 7.0, soft=True)

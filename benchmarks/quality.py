@@ -10,7 +10,7 @@ import time
 
 import pandas as pd
 
-from epiloop.report.findings import interval, number
+from epiloop.report.findings import difference, number
 from epiloop.scenarios import Policy, Scenario, benchmark, run
 from epiloop.scenarios.benchmarking import built_in_policies
 
@@ -89,7 +89,7 @@ def papers():
             if facts["open_loop"]:
                 gaps = results.compare(policy, facts["open_loop"])
                 base = [number(summary[m][facts["open_loop"]], m) for m in metrics]
-                cells = [interval(*gaps.loc[m].iloc[:3], m, signed=True) for m in metrics]
+                cells = [difference(gaps, m) for m in metrics]
                 rows += [(f"`{facts['open_loop']}`", *base), (f"`{policy}`, less that", *cells)]
         print(name)
         show(["Policy", *(m.replace("_", " ").capitalize() for m in metrics)], rows)

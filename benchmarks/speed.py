@@ -38,7 +38,8 @@ def agree(what, gap, limit):
 def compare(ours, theirs, peer, unit="ms"):
     scale = {"s": 1, "ms": 1e3, "us": 1e6}[unit]
     print(
-        f"  epiloop {ours * scale:.3g} {unit}, {peer} {theirs * scale:.5g} {unit}: {theirs / ours:.1f} times"
+        f"  epiloop {ours * scale:.3g} {unit}, {peer} {theirs * scale:.5g} {unit}: "
+        f"{theirs / ours:.1f} times"
     )
 
 
@@ -123,7 +124,8 @@ def quantise():
     for name, schedule in (("epiloop", plan.schedule), ("Bonmin", theirs)):
         course = simulate(model, schedule, days=200)
         print(
-            f"  {name}: SDI {2.9 * schedule.cost():.1f}, peak {course.peak:.4f}, size {course.final_size:.5f}"
+            f"  {name}: SDI {2.9 * schedule.cost():.1f}, "
+            f"peak {course.peak:.4f}, size {course.final_size:.5f}"
         )
     agree("our cost above Bonmin's", plan.schedule.cost() - theirs.cost(), 1e-3)
 

@@ -12,6 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from . import advise, benchmark, cases, fit, library, reproduce, run, sweep
+from .stopping import prompt_interrupt
 from .terminal import say
 
 app = typer.Typer(
@@ -58,7 +59,7 @@ def main(arguments: list[str] | None = None) -> None:
     with contextlib.suppress(AttributeError):
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), prompt_interrupt():
             warnings.showwarning = _warn
             app(arguments, prog_name="epiloop")
     except KeyboardInterrupt:

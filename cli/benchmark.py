@@ -70,13 +70,11 @@ def _entrants(references: list[str]) -> dict[str, Any]:
 
 
 def _show(result: "Benchmark") -> None:
-    from ..report.findings import caveats, interval, number
+    from ..report.findings import caveats, difference, interval, number
 
     ranking, screen = result.ranking(), console()
-    say(
-        f"{len(result.parts)} scenarios, {result.parts[0].manifest['scenario']['runs']} runs of each",
-        "bold",
-    )
+    runs = result.parts[0].manifest["scenario"]["runs"]
+    say(f"Scenarios: {len(result.parts)}. Runs of each: {runs}.", "bold")
     rows = table(
         ["policy"],
         [
@@ -101,10 +99,8 @@ def _show(result: "Benchmark") -> None:
     rows = table([f"less {best}"], ["within cap", "cost"])
     for name in ranking.index[1:]:
         gaps = result.compare(str(name), best)
-        rows.add_row(
-            safe(name),
-            *(interval(*gaps.loc[m].iloc[:3], m, signed=True) for m in ("within_cap", "cost")),
-        )  # type: ignore[call-arg, misc]
+        cells = [difference(gaps, metric) for metric in ("within_cap", "cost")]
+        rows.add_row(safe(name), *cells)
     if rows.row_count:
         screen.print("\nMean paired differences, with 95% intervals\n", rows, sep="")
     screen.print()

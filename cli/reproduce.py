@@ -53,7 +53,7 @@ def _show(reproduction: "Reproduction") -> None:
     say(reproduction.citation, "bold")
     rows, reasons = table(["figure"], ["printed", "computed", ""]), list[str]()
     for check in reproduction.checks:
-        verdict = check.verdict
+        verdict: str = check.verdict
         if check.why and verdict != "agrees":
             reasons += [check.why] * (check.why not in reasons)
             verdict += f" [{reasons.index(check.why) + 1}]"

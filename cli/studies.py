@@ -90,7 +90,7 @@ def conclude(parts: Sequence[tuple["Results", Path]], folder: Path, quiet: bool)
     for _, group in itertools.groupby(
         sorted(errors, key=lambda e: str(e[1].policy)), lambda e: e[1].policy
     ):
-        own = list(group)
+        own: list[Any] = list(group)
         for place, row in own[:_MOST_ERRORS]:
             where = "has no plan" if row.run == -1 else f"failed in run {row.run} on day {row.day}"
             say(f"Policy '{row.policy}' {where}: {row.message}", "red", stderr=True, wrap=False)

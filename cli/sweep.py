@@ -65,7 +65,7 @@ def sweep(
 
 
 def values(text: str) -> list[Any]:
-    """A list such as `1,2,3`, `ekf,particle` or `[0,0.5],[0,0.7]`, or a range with its last value."""
+    """A list such as `1,2,3`, `ekf,particle` or `[0,0.5],[0,0.7]`, or an inclusive range."""
     from ..plant import InputError, limits
     from ..scenarios.files import parse_value
 

@@ -99,7 +99,7 @@ class WaitMaintainRelax(_Flatten):
 
 
 class WaitMaintainSuppress(_Flatten):
-    """Hold, then suppress so that a second wave just reaches the cap: the shortest way (equation 2).
+    """Hold, then suppress so that a second wave just reaches the cap: the quickest (equation 2).
 
     It keeps the goal's `peak`. Without one, it keeps the lowest that the budget and `duration` buy.
     """

@@ -13,7 +13,7 @@ CAP_TOLERANCE = 1e-5
 
 
 class GoalError(InputError):
-    """No plan of the asked kind meets the goal. The message gives the nearest goal that one does."""
+    """No plan of the asked kind meets the goal. The message gives the nearest that one does."""
 
 
 class Goal(Spec):

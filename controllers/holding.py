@@ -1,4 +1,4 @@
-"""The two phases that the wait-maintain policies share: reach the cap, and hold prevalence there."""
+"""What the wait-maintain policies share: reach the cap, and hold prevalence there."""
 
 import math
 from dataclasses import replace
@@ -37,7 +37,7 @@ def waiting_share(now: Outbreak, cap: float) -> float:
 
 
 def approach(now: Outbreak, cap: float) -> Approach:
-    """Wait as long as the cap allows. Where the highest level cannot hold it at once, push first."""
+    """Wait as long as the cap allows. If the highest level cannot hold it at once, push first."""
     start, lowest = now.later(now.r0, waiting_share(now, cap)), now.lowest_r
     share = start.to_peak(lowest)
     if start.peak(lowest) > cap * (1 + NEAR):

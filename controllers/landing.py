@@ -5,7 +5,7 @@ from ..plant import Model, Schedule
 from ..plant.spec import Positive
 from .base import Plan, Situation, check_day
 from .goal import Goal, GoalError
-from .holding import NEAR, SLIGHT, approach, maintain, maintained, waiting_share
+from .holding import NEAR, SLIGHT, Changes, approach, maintain, maintained, waiting_share
 from .outbreak import Outbreak, SIRPlanner, need_cap, root
 
 _LATE = "No level could both keep the cap and land on the herd threshold; the nearest was ordered."
@@ -23,9 +23,10 @@ class _Landing(SIRPlanner):
     def plan(self, belief: Belief, situation: Situation) -> Plan:
         now, cap = Outbreak.of(belief, situation), need_cap(situation.goal)
         until = self.until or situation.days
+        changes: Changes = []
         # The memory is the day on which the last phase begins. From then on only its level moves.
         if situation.memory is not None and situation.memory < situation.day:
-            changes, landing = [], now
+            landing = now
             if not now.growing and not now.worth_suppressing:
                 return Plan(Schedule(), memory=situation.memory)
         elif now.growing:
@@ -46,7 +47,7 @@ class _Landing(SIRPlanner):
 
     def _lead_in(
         self, now: Outbreak, cap: float, until: float, situation: Situation
-    ) -> tuple[list[tuple[float, float]], Outbreak]:
+    ) -> tuple[Changes, Outbreak]:
         """The changes before the last phase, and the outbreak at its start."""
         raise NotImplementedError
 
@@ -80,7 +81,7 @@ class Goldilocks(_Landing):
 
     def _lead_in(
         self, now: Outbreak, cap: float, until: float, situation: Situation
-    ) -> tuple[list[tuple[float, float]], Outbreak]:
+    ) -> tuple[Changes, Outbreak]:
         def peak(share: float) -> float:  # Definition 4.1 asks that this be the cap
             then = now.beyond(now.r0, share)
             return then.peak(then.landing_r)
@@ -103,7 +104,7 @@ class WaitMaintainSuspend(_Landing):
 
     def _lead_in(
         self, now: Outbreak, cap: float, until: float, situation: Situation
-    ) -> tuple[list[tuple[float, float]], Outbreak]:
+    ) -> tuple[Changes, Outbreak]:
         if situation.every is None:
             _check_reach(now, cap)
         latest = _latest_landing(now)

@@ -87,9 +87,8 @@ class RiskBudget:
     def _share(self) -> float:
         """What is left, over the decisions that it takes to reach herd immunity at the cap."""
         belief, dynamics = self.belief, self.belief.model.dynamics
-        surplus = belief["susceptible"] * (
-            1 - 1 / max(dynamics.rt(belief.state, belief.parameters)[0], 1)
-        )
+        rt = float(dynamics.rt(belief.state, belief.parameters)[0])
+        surplus = belief["susceptible"] * (1 - 1 / max(rt, 1.0))
         stay = dynamics.stay(belief.state, belief.parameters)
         infected = self.cap * dynamics.infected(belief.state) / max(belief["prevalence"], 1e-300)
         days = min(surplus * stay / max(infected, self.cap), self.situation.days - belief.day)

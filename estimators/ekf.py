@@ -42,7 +42,7 @@ class EKF(Filter):
         after: tuple[float, float],
         rng: np.random.Generator,
     ) -> Gaussian:
-        return Gaussian(*_regress(*cloud, *before, *after))
+        return Gaussian(*_regress(cloud.mean, cloud.covariance, *before, *after))
 
     def _widen(
         self, cloud: Gaussian, shift: Floats, spreads: Floats, rng: np.random.Generator

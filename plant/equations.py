@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from . import limits
-from .arrays import Floats, Ints, Symbol
+from .arrays import Flags, Floats, Ints, Symbol
 from .errors import InputError, suggest
 from .flow import Flow, Shares
 from .symbols import numpy_on_symbols
@@ -79,9 +79,10 @@ class Equations:
             rates = np.array(self.rates(state, parameters, level)).ravel()
             for flow in np.flatnonzero(~(np.isfinite(rates) & (rates >= 0))):
                 source, target = self.names[self.sources[flow]], self.names[self.targets[flow]]
+                advice = _ADVICE if np.isnan(rates[flow]) else "Rates must be >= 0."
                 raise InputError(
                     f"{self.name}'s flow from {source} to {target} has rate {rates[flow]:g} at "
-                    f"level {level:g}. {_ADVICE if np.isnan(rates[flow]) else 'Rates must be >= 0.'}"
+                    f"level {level:g}. {advice}"
                 )
         if not np.isfinite(np.array(self.exposure(state, parameters, 0))).all():
             raise InputError(
@@ -114,7 +115,7 @@ class Equations:
                 raise InputError(f"a flow from {flow.source} needs another target, and one rate.")
         return flows
 
-    def _linearise(self, rates: Symbol, infects: Floats) -> None:
+    def _linearise(self, rates: Symbol, infects: Flags) -> None:
         """The next-generation pieces (Diekmann, Heesterbeek and Roberts 2010)."""
         infected = self.infected.tolist()
         carried = self.x[infected]

@@ -1,7 +1,7 @@
 """How the epidemic is seen: late, in part and through noise."""
 
 import math
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
@@ -102,6 +102,10 @@ class Reporting(Spec):
     prevalence: Annotated[tuple[Census, ...], BeforeValidator(_listed)] = ()
     """Counts of prevalence, each with its own table."""
 
+    if TYPE_CHECKING:  # plain tables are taken too
+
+        def __init__(self, **settings: Any) -> None: ...
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.weekday is not None and (len(self.weekday) != 7 or not any(self.weekday)):
@@ -123,7 +127,10 @@ class Reporter:
         self._exact, self._reporting = reporting is None, reporting or Reporting()
         self._model = model
         self._delay, self._factors = self._reporting.delay.weights(), self._reporting.factors()
-        self._channels = (self._reporting, *self._reporting.prevalence)
+        self._channels: tuple[Reporting | Census, ...] = (
+            self._reporting,
+            *self._reporting.prevalence,
+        )
         self._members = [census.members(model) for census in self._reporting.prevalence]
         self._scores = [
             chance.normals(chance.keys(seed, runs, f"reports {i}"), 3 * days).reshape(-1, days, 3)

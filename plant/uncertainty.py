@@ -1,7 +1,7 @@
 """What is not known about the epidemic: the plant draws from it, and estimators start from it."""
 
 import math
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import casadi as ca
 import numpy as np
@@ -62,6 +62,10 @@ class Uncertainty(Spec):
     demographic: bool = False
     """Whole people, and outbreaks that can die out."""
 
+    if TYPE_CHECKING:  # a model's own keys are taken too
+
+        def __init__(self, **settings: Any) -> None: ...
+
     @classmethod
     def _spell(cls, settings: dict[str, Any]) -> dict[str, Any]:
         # Which parameters exist is known only beside a model: see `distributions`.
@@ -96,12 +100,10 @@ class Prior:
         self.model, self.distributions = model, distributions
         self.names = tuple(distributions)
         self.correlation = np.eye(len(self.names)) if correlation is None else correlation
-        scores, spare = ca.SX.sym("z", len(self.names) + 1), ca.SX.sym("spare", 3)
+        scores = ca.SX.sym("z", len(self.names) + 1)  # one to spare, since there may be none
         state = self.state(scores)
-        self._size = state.numel()
-        self._native = Native(
-            scores, *ca.vertsplit(spare), ca.vertcat(state, self.parameters(scores))
-        )
+        self._size, values = state.numel(), ca.vertcat(state, self.parameters(scores))
+        self._native = Native(scores, ca.SX.sym("p"), ca.SX.sym("u"), ca.SX.sym("h"), values)
 
     @classmethod
     def of(cls, model: Model, uncertainty: Uncertainty) -> "Prior":

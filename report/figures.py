@@ -55,13 +55,8 @@ def plot_estimates(
         look_up(policy, results.policies, "policy"),
         look_up(quantity, TRACKED, "quantity"),
     )
-    runs = (
-        results.trajectories["run"].to_numpy()[
-            np.isfinite(results.trajectories["prevalence"].sel(policy=policy, day=0))
-        ]
-        if "prevalence" in results.trajectories
-        else []
-    )
+    finished = results.runs["run"][results.runs["policy"] == policy]
+    runs = np.intersect1d(finished, results.trajectories["run"]).tolist()
     if (
         not results.manifest["policies"][policy]["feedback"]
         or not len(runs)
@@ -92,7 +87,7 @@ def plot_tradeoff(results: Results, axes: "Axes | None" = None) -> "Figure":
     figure, (ax,) = canvas(axes, 1, 1, _SIZE)
     for index, name in enumerate(results.policies):
         own = results.runs[results.runs["policy"] == name][["final_size", "cost"]]
-        style = pen(index) | {"linestyle": "", "marker": marker(index)}
+        style = pen(index, linestyle="", marker=marker(index))
         ax.plot(
             *own.head(_MOST_POINTS).to_numpy().T,
             markersize=3,
@@ -164,7 +159,7 @@ def plot_suite(
         ax.plot(
             own[metric],
             rows,
-            **pen(index) | {"linestyle": ""},
+            **pen(index, linestyle=""),
             marker=marker(index),
             markersize=5,
             label=literal(name, 32),

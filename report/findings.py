@@ -46,6 +46,12 @@ def interval(value: float, low: float, high: float, metric: str, *, signed: bool
     return figures[0] if math.isnan(low) or low == high else "{} ({} to {})".format(*figures)
 
 
+def difference(comparison: pd.DataFrame, metric: str) -> str:
+    """One row of a paired comparison, signed and with its interval."""
+    mean, low, high = comparison.loc[metric].to_numpy()[:3]
+    return interval(mean, low, high, metric, signed=True)
+
+
 def pairs(results: Results) -> dict[str, str]:
     """Each feedback policy that has an open-loop one, and that one."""
     policies = results.manifest["policies"]
@@ -93,12 +99,13 @@ def run_headline(results: Results) -> str:
             if "objective" in finished and finished["objective"].notna().any()
             else "final_size"
         )
-        name = finished[metric].idxmin()
+        name = str(finished[metric].idxmin())
         figure, cost = (
             number(finished[metric][name], metric),
             number(finished["cost"][name], "cost"),
         )
-        return f"“{name}” had the lowest median {metric.replace('_', ' ')}, {figure}, at a cost of {cost} level-days."
+        what = metric.replace("_", " ")
+        return f"“{name}” had the lowest median {what}, {figure}, at a cost of {cost} level-days."
     if not met.any():
         return "No policy met the goal in any run."
     ranked = finished.assign(met=met).sort_values(["met", "cost"], ascending=[False, True])
@@ -129,15 +136,17 @@ def sweep_headline(sweep: Sweep) -> str:
         if capped
         else f"had the lowest final size, {number(best['final_size'], 'final_size')}"
     )
-    return f"With {where}, “{best['policy']}” {result}, at a median cost of {number(best['cost'], 'cost')} level-days."
+    cost = number(best["cost"], "cost")
+    return f"With {where}, “{best['policy']}” {result}, at a median cost of {cost} level-days."
 
 
 def benchmark_headline(benchmark: Benchmark) -> str:
     """Who ranks first."""
     name, best = next(benchmark.ranking().iterrows())
     return (
-        f"“{name}” ranks first. It kept the cap in {number(best['within_cap'], 'within_cap')} of all "
-        f"runs, at {number(best['cost_ratio'], 'cost_ratio')} times the cost of clairvoyant MPC."
+        f"“{name}” ranks first. It kept the cap in {number(best['within_cap'], 'within_cap')} "
+        f"of all runs, at {number(best['cost_ratio'], 'cost_ratio')} times the cost of "
+        "clairvoyant MPC."
     )
 
 

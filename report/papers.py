@@ -21,8 +21,13 @@ def plot_paper(reproduction: Reproduction, axes: "Sequence[Axes] | None" = None)
         for label, height in chart.guides.items():
             guide(ax, height, label)
         if chart.heat is None:
-            below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.17), "ncols": 2}
-            ax.legend(fontsize="small", frameon=False, **below)
+            ax.legend(
+                loc="upper center",
+                bbox_to_anchor=(0.5, -0.17),
+                ncols=2,
+                fontsize="small",
+                frameon=False,
+            )
         else:
             x, y, values, label = chart.heat
             ax.grid(visible=False)

@@ -47,7 +47,7 @@ class Section:
 def _table(
     frame: pd.DataFrame, labels: Sequence[str], metrics: Sequence[str], signed: bool = False
 ) -> dict[str, Any]:
-    """Each cell is (value to sort by, text). A metric shows its `_low` and `_high` if it has them."""
+    """Each cell is (value to sort by, text). A metric shows any `_low` and `_high` beside it."""
     metrics, rows = [metric for metric in metrics if metric in frame], []
     for row in frame.head(_MOST_ROWS).to_dict("records"):
         cells: list[tuple[Any, str]] = [(row[label], str(row[label])) for label in labels]
@@ -130,7 +130,10 @@ def of_run(results: Results) -> Iterator[Section]:
         results.summary(),
         findings.goal_met(results),
     )
-    method = f"Medians of {scenario['runs']:,} runs, with their 5% to 95% range; the share within the cap has its 95% interval."
+    method = (
+        f"Medians of {scenario['runs']:,} runs, with their 5% to 95% range; "
+        "the share within the cap has its 95% interval."
+    )
     method *= scenario["runs"] > 1
     if "dates" in scenario:
         method += f" Day 0 is {scenario['dates']['day_zero']} of the counts."
@@ -150,17 +153,18 @@ def of_run(results: Results) -> Iterator[Section]:
             (None, panel(partial(figures.plot_differences, results, m), height))
             for m in ("peak", "final_size", "cost")
         ]
-        text = "Each policy met the same epidemics, so differences are paired. Means, with 95% intervals."
+        text = "Mean differences on the same epidemics, with their 95% intervals."
         yield Section(
             "Open loop against feedback", text, [_differences(results, pairs)], list(panels)
         )
     if "prevalence" in results.trajectories:
         yield from _trajectories(results)
-    text = (
-        "Each small mark is a run, and each large one a median."
-        + " The line is the least that any policy must spend on the model's own epidemic, within the cap; a run with a lower R0, or a breach, can lie under it."
-        * ("sir" in results.manifest["model"])
-    )
+    text = "Each small mark is a run, and each large one a median."
+    if "sir" in results.manifest["model"]:
+        text += (
+            " The line is the least that any policy must spend on the model's own epidemic, within "
+            "the cap. A run with a lower R0, or a breach, can lie under it."
+        )
     yield Section(
         "Cost against final size",
         text,

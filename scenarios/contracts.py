@@ -124,7 +124,7 @@ def check_estimator(estimator: Any) -> None:
 
 
 def check_model(model: Model, days: int = 200) -> None:
-    """It integrates as SciPy does, keeps its people, responds to the level, and can be controlled."""
+    """It integrates as SciPy does, keeps its people, heeds the level, and can be controlled."""
     equations, parameters = model.dynamics.equations, model.parameter_vector()
     course = simulate(model, Schedule([(0, 0.2)]), days=days)
     reference = solve_ivp(

@@ -13,8 +13,16 @@ from .batch import Batch
 from .scenario import FORMAT
 
 MANIFEST = "manifest.json"
-_FILES = ("runs.csv", "schedules.csv", "notes.csv", "summary.csv", "trajectories.nc")
-_FILES += ("scenario.toml", "report.html", "overview.png")
+_FILES = (
+    "runs.csv",
+    "schedules.csv",
+    "notes.csv",
+    "summary.csv",
+    "trajectories.nc",
+    "scenario.toml",
+    "report.html",
+    "overview.png",
+)
 _FOLDERS = ("batches", "parts")
 
 
@@ -53,7 +61,8 @@ def read_manifest(folder: Path, kind: str | None = None) -> dict[str, Any]:
         raise InputError(f"{folder} is no results folder: it has no readable {MANIFEST}.")
     if manifest["format"] > FORMAT:
         raise InputError(
-            f"{folder} has format {manifest['format']}, but this epiloop reads up to {FORMAT}. Upgrade it."
+            f"{folder} has format {manifest['format']}, but this epiloop reads up to "
+            f"{FORMAT}. Upgrade it."
         )
     if not manifest.get("complete"):
         raise InputError(f"{folder} holds an unfinished study. Run the same command to finish it.")

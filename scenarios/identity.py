@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..plant.spec import Spec
+from .plugins import is_library
 
 _DEEPEST = 12
 
@@ -58,7 +59,7 @@ def _definition(thing: Any) -> Any:
     module = sys.modules.get(thing.__module__)
     file, package = getattr(module, "__file__", None) or "", thing.__module__.partition(".")[0]
     captured = [cell.cell_contents for cell in getattr(thing, "__closure__", None) or ()]
-    if package in {"epiloop", *sys.stdlib_module_names} or "site-packages" in file:
+    if package in sys.builtin_module_names or is_library(file):
         return thing.__module__, getattr(sys.modules.get(package), "__version__", None), captured
     digest = getattr(module, "__epiloop_digest__", None)
     if inspect.isclass(thing):

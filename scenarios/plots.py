@@ -83,7 +83,7 @@ def overview(results: "Results", axes: "Sequence[Axes] | None") -> "Figure":
 
 
 def sweep_lines(sweep: "Sweep", metric: str, axes: "Axes | None") -> "Figure":
-    """A metric against the first key: a line for each policy, and each setting of any other keys."""
+    """A metric against the first key: a line for each policy and setting of any other keys."""
     summary, (key, *others) = sweep.summary().reset_index(), sweep.keys
     figure, (ax,) = canvas(axes, 1, 1, (7.5, 4.8))
     for index, name in enumerate(sweep.policies):
@@ -145,7 +145,9 @@ def sweep_front(sweep: "Sweep", metric: str, ax: "Axes") -> None:
     for index, name in enumerate(sweep.policies):
         own = summary[summary["policy"] == name].dropna(subset=metric).sort_values(["cost", metric])
         front = own[own[metric] < own[metric].cummin().shift(fill_value=np.inf)]
-        style = pen(index) | {"marker": marker(index)}
-        ax.plot(own["cost"], own[metric], **style | {"linestyle": "", "alpha": 0.35})
+        style = pen(index, marker=marker(index))
+        ax.plot(
+            own["cost"], own[metric], **pen(index, marker=marker(index), linestyle="", alpha=0.35)
+        )
         ax.plot(front["cost"], front[metric], label=literal(name, 32), **style)
     ax.set(xlabel=LABELS["cost"], ylabel=LABELS[metric])

@@ -3,6 +3,7 @@
 import hashlib
 import importlib
 import sys
+import sysconfig
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,6 +23,14 @@ from ..plant.spec import canonical
 
 DEFAULT_ESTIMATOR = "ekf"
 
+_LIBRARIES = (
+    "<frozen",
+    sysconfig.get_path("stdlib"),
+    *(
+        str(Path(__file__).parents[1] / part)
+        for part in ("plant", "estimators", "controllers", "scenarios", "report", "cli")
+    ),
+)
 _folder: ContextVar[Path] = ContextVar("folder", default=Path())
 
 
@@ -168,12 +177,15 @@ def _blaming(what: str) -> Iterator[None]:
         raise InputError(f"{what} failed to load: {describe(error)}") from error
 
 
+def is_library(file: str | Path) -> bool:
+    """Whether a source file is Python's own, an installed package's, or this one's."""
+    return str(file).startswith(_LIBRARIES) or "-packages" in str(file)
+
+
 def describe(error: BaseException) -> str:
     """An error in one line, with the last place outside this package that it passed through."""
     text = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
     for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
-        package, file = str(frame.f_globals.get("__name__")), frame.f_code.co_filename
-        library = package.partition(".")[0] in {"epiloop", *sys.stdlib_module_names}
-        if not library and "site-packages" not in file:
+        if not is_library(file := frame.f_code.co_filename):
             return f"{text} ({Path(file).name}, line {line})"
     return text

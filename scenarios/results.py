@@ -64,7 +64,7 @@ class Results:
         return self.notes[self.notes["kind"] == "error"]
 
     def summary(self) -> pd.DataFrame:
-        """A row for each policy: medians, the 5% and 95% quantiles, and the share within the cap."""
+        """A row for each policy: medians, 5% and 95% quantiles, and the share within the cap."""
         scenario = self.manifest["scenario"]
         rows = {
             name: summarise(self._of(name), scenario["runs"], list(scenario.get("metrics", ())))
@@ -108,7 +108,7 @@ class Results:
         return overview(self, axes)
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
-        """Write the results folder. One that holds a different study is left alone, unless asked."""
+        """Write the results folder. One that holds another study is left alone, unless asked."""
         path = Path(path)
         folder.claim(path, self.manifest, overwrite)
         write_csv(path / "runs.csv", self.runs.drop(columns="within_cap", errors="ignore"))
@@ -116,7 +116,7 @@ class Results:
         write_csv(path / "notes.csv", self.notes)
         write_csv(path / "summary.csv", self.summary().reset_index())
         # Built in memory, since HDF5 does not survive a full disk cleanly.
-        self.trajectories.to_netcdf(buffer := io.BytesIO(), engine="h5netcdf")  # type: ignore[call-overload]
+        self.trajectories.to_netcdf(buffer := io.BytesIO(), engine="h5netcdf")
         folder.write(path / "trajectories.nc", buffer.getvalue())
         folder.write(path / "scenario.toml", files.to_toml(self.manifest["scenario"]))
         folder.write_manifest(path, self.manifest | {"complete": True})
@@ -151,7 +151,8 @@ class Results:
             list(manifest["policies"]),
             sorted(batches, key=lambda b: (b.policy, b.first)),
         )
-        columns = list(max((batch.metrics for batch in batches), key=len)) or list(_NEEDED[2:])
+        fullest = max(batches, key=lambda batch: len(batch.metrics))
+        columns = list(fullest.metrics or _NEEDED[2:])
 
         def named(lengths: list[int]) -> Any:
             return np.array(names, dtype=object)[np.repeat([b.policy for b in batches], lengths)]
@@ -193,7 +194,7 @@ class Results:
         kinds |= dict.fromkeys(("policy", "kind", "message"), str)
         try:
             runs, schedules, notes = (
-                table.astype({name: kinds.get(name, float) for name in table})
+                table.astype({name: kinds.get(str(name), float) for name in table})
                 for table in (runs, schedules, notes)
             )
         except ValueError as error:

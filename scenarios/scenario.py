@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from datetime import date
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, StrictInt, model_validator
 
@@ -38,7 +38,8 @@ def _model(value: Any) -> Any:
 def _policies(value: Any) -> Any:
     if not isinstance(value, dict) or not 0 < len(value) <= limits.POLICIES:
         raise InputError(
-            f"needs from 1 to {limits.POLICIES} tables such as [policies.plan], each with a controller."
+            f"needs from 1 to {limits.POLICIES} tables such as [policies.plan], "
+            "each with a controller."
         )
     policies = {}
     for name, given in value.items():
@@ -104,6 +105,10 @@ class Scenario(Spec):
     """Each under its name. A bare controller stands for `Policy(controller)`."""
     metrics: Annotated[dict[str, Any], BeforeValidator(_metrics)] = Field(default_factory=dict)
     """Further columns: each a function from a run's `Course` to a number."""
+
+    if TYPE_CHECKING:  # plain tables and bare controllers are taken too
+
+        def __init__(self, **settings: Any) -> None: ...
 
     @classmethod
     def load(cls, source: str | Path, changes: Mapping[str, Any] | None = None) -> Self:

@@ -44,10 +44,10 @@ def colour(index: int) -> str:
     return PALETTE[index % len(PALETTE)]
 
 
-def pen(index: int) -> dict[str, Any]:
+def pen(index: int, **more: Any) -> dict[str, Any]:
     """How that policy's lines are drawn. Its id lets a report hide them."""
     dashes = _DASHES[index // len(PALETTE) % len(_DASHES)]
-    return {"color": colour(index), "linestyle": dashes, "gid": f"policy-{index}"}
+    return {"color": colour(index), "linestyle": dashes, "gid": f"policy-{index}"} | more
 
 
 def marker(index: int) -> str:
@@ -100,14 +100,13 @@ def canvas(
 
 def legend(figure: "Figure", grid: Sequence["Axes"], own: bool, columns: int = 3) -> None:
     """One legend for all axes: under a figure of our own, or else inside the first axes."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for ax in grid:
         handles, labels = ax.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     if entries and own:
-        figure.legend(
-            entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False
-        )
+        below: Any = "outside lower center"
+        figure.legend(entries.values(), entries, loc=below, ncols=columns, frameon=False)
     elif entries:
         grid[0].legend(entries.values(), entries, fontsize="small", frameon=False)
 

@@ -4,6 +4,7 @@ import csv
 import io
 from collections.abc import Collection
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -18,7 +19,7 @@ _FORMULA = r"^(?=\s*[=+\-@']|[\t\r\n])"
 def write_csv(path: Path, table: pd.DataFrame) -> None:
     """Write a table atomically. Text that looks like a formula gets an apostrophe before it."""
     table = table.rename(columns=lambda name: f"'{name}" if name[:1] in "=+-@" else name)
-    quoting = csv.QUOTE_MINIMAL
+    quoting: Any = csv.QUOTE_MINIMAL
     for name in table.columns:
         if not pd.api.types.is_numeric_dtype(table[name]):
             table[name] = table[name].astype(str).str.replace(_FORMULA, "'", regex=True)

@@ -1,7 +1,7 @@
 """Fixed differences between the plant and the model, of which no controller is told."""
 
 import inspect
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 from pydantic import ConfigDict, Field, model_validator
@@ -26,6 +26,10 @@ class Truth(Spec):
     """[day, factor] pairs: from that day on, transmission is that factor times the original."""
     reporting: dict[str, Any] | None = None
     """Keys of [reporting] whose true values differ."""
+
+    if TYPE_CHECKING:  # a model's own keys are taken too
+
+        def __init__(self, **settings: Any) -> None: ...
 
     @classmethod
     def _spell(cls, settings: dict[str, Any]) -> dict[str, Any]:

@@ -2,15 +2,19 @@
 
 import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import ExitStack
 from itertools import islice
+from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar
 
 from ..plant import InputError
+from .plugins import is_library
 
 T = TypeVar("T")
 
@@ -50,7 +54,11 @@ def _on_processes(tasks: Iterator[Callable[[], T]], workers: int) -> Iterator[T]
 
     # The pool outlives the call, so a second study finds its solvers already built.
     pool = loky.get_reusable_executor(
-        workers, timeout=120, initializer=_serve, initargs=(os.getpid(),), env=_ENVIRONMENT
+        workers,
+        timeout=120,
+        initializer=_serve,
+        initargs=(os.getpid(), _surroundings()),
+        env=_ENVIRONMENT,
     )
     pending: set[Future[T]] = set()
     try:
@@ -69,7 +77,7 @@ def _on_processes(tasks: Iterator[Callable[[], T]], workers: int) -> Iterator[T]
 
 
 def _submit(pool: Any, task: Callable[[], T]) -> "Future[T]":
-    """Submitting may start a worker. It inherits a blocked Ctrl-C, which is its parent's to handle."""
+    """Submitting may start a worker. It inherits a blocked Ctrl-C, which its parent handles."""
     if not hasattr(signal, "pthread_sigmask"):
         return pool.submit(task)  # type: ignore[no-any-return]
     before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
@@ -79,7 +87,22 @@ def _submit(pool: Any, task: Callable[[], T]) -> "Future[T]":
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def _serve(parent: int) -> None:
+def _surroundings() -> tuple[Any, ...]:
+    """What a worker takes from its parent as it starts. If that changes, the pool starts anew.
+
+    Else a module that was edited and reloaded in a notebook would run there in its old form.
+    """
+    files = (
+        Path(vars(module).get("__file__") or "")
+        for module in list(sys.modules.values())
+        if isinstance(module, ModuleType)
+    )
+    own = sorted(file for file in files if file.suffix == ".py" and not is_library(file))
+    edits = [(file, file.stat().st_mtime_ns) for file in own if file.exists()]
+    return Path.cwd(), tuple(sys.path), edits
+
+
+def _serve(parent: int, _: Any) -> None:
     """A worker leaves Ctrl-C to its parent, and does not outlive it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     os.dup2(2, 1)  # what a policy prints must not end up in the parent's JSON
@@ -112,7 +135,8 @@ def _on_cluster(tasks: Iterator[Callable[[], T]], scheduler: Any) -> Iterator[T]
             except OSError:
                 raise WorkerError(f"no Dask scheduler answers at {scheduler}.") from None
             stack.enter_context(client)
-        arrivals, pending = distributed.as_completed(loop=client.loop), set()
+        arrivals = distributed.as_completed(loop=client.loop)
+        pending: set[Any] = set()
         try:
             while True:
                 room = 2 * sum(client.nthreads().values()) + 8 - len(pending)

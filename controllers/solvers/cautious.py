@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from ...plant import Schedule
-from ...plant.arrays import Floats
+from ...plant.arrays import Flags, Floats
 from .problem import Problem
 
 _CANDIDATES = 13
@@ -68,7 +68,7 @@ def _aims(problem: Problem) -> tuple[float, float]:
     return cap, size - max((size - problem.size_floor) / 2, 1e-3)
 
 
-def _rescued(problem: Problem, states: Floats, cap: float, aim: float) -> Floats:
+def _rescued(problem: Problem, states: Floats, cap: float, aim: float) -> Flags:
     highest = np.full(len(states), problem.max_level)
     safe = problem.hold(states, highest, _RESCUE_STAYS * problem.stay, _TOLERANCE).peak <= cap
     if aim < math.inf:

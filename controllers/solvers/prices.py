@@ -24,7 +24,7 @@ class Prices:
         self._size = problem.patience * SIZE_SLOPE * problem.stay
         """For each unit of final size above the limit."""
         self._cap = 10 * self._size
-        """For each unit of the logarithm of prevalence over the cap, held for an infectious period."""
+        """For each unit of log prevalence over the cap, held for an infectious period."""
         self._aim = 1e5 * problem.stay
         """For each unit of a final size or peak that is the objective."""
         self._toll = 0.0 if problem.feedback else self._size
@@ -43,7 +43,7 @@ class Prices:
         return problem.end - problem.start + 1 if problem.minimise == "cost" else math.inf
 
     def to_beat(self, best: float) -> float:
-        """What a total must be under to improve on `best`. Evenly spaced levels cost whole units."""
+        """What a total must be under to beat `best`. Evenly spaced levels cost whole units."""
         if (
             self._unit
             and best < self.feasible
@@ -157,7 +157,7 @@ class Prices:
         return float(problem.weights.objective(full, problem.end, infected, outcome.infected_days))
 
     def _cost_to_go(self, states: Floats) -> Floats:
-        """The SIR lower bound on cost, which carries over to any model with one route of infection."""
+        """The SIR lower bound on cost, which holds for any model with one route of infection."""
         if self._potential is None:
             return np.zeros(len(states))
         weights, r0, end, pace, knee = self._potential

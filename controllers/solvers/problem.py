@@ -24,7 +24,10 @@ _INSISTENCE = 3e3
 
 
 class Weights(Spec):
-    """terminal x infected(T) + integral of (infected x infected + effort x u + effort_squared x u^2 / 2)."""
+    """The weights of an objective in the infected share X and the level u.
+
+    It is terminal X(T) + the integral of (infected X + effort u + effort_squared u^2 / 2).
+    """
 
     terminal: NonNegative = 0.0
     """On the infected share, exposed included, on the last day."""

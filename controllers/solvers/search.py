@@ -110,7 +110,7 @@ class _Search:
     def _merge(
         self, plans: _Plans, alive: Ints, rank: Floats, width: int, cells: float
     ) -> tuple[Ints, float]:
-        """About `width` plans: the best in each cell of a coarse grid, and the leaders of a fine one.
+        """About `width` plans: a coarse grid's best in each cell, and the leaders of a fine one.
 
         The rank is only a guess at what is to come, so the first half keeps every kind of state.
         """

@@ -37,7 +37,7 @@ class Stages:
         x = self._shares(ca.exp(held))
 
         self.stage = _function([z, p, u, days], self._stage(held, u * p[-2], days, substeps))
-        """(z, p, level, days) -> z after, the integral of the infected, bounds on log prevalence."""
+        """(z, p, level, days) -> z after, the infected days, bounds on log prevalence."""
         self.rough = _function(
             [z, p, u, days], self._stage(held, u * p[-2], days, substeps, rough=True)
         )

@@ -148,7 +148,7 @@ def transcribe(problem: Problem, count: int, guess: Floats, margins: Margins) ->
 
 
 def _round_up(count: int, work: int) -> int:
-    """A length for which a solver is kept. Where stages take much `work` to build, there are few."""
+    """A length for which a solver is kept. Where stages are much `work` to build, there are few."""
     octave = math.ceil(math.log2(count))
     unit = 2 ** max(octave - (3 if work * count < _QUICK_TO_BUILD else 1), 2)
     return int(unit * math.ceil(count / unit))

@@ -47,4 +47,4 @@ def prescribed_levels(
         indicator = np.divide(b, 2 * a, out=np.zeros_like(a), where=a > 0)
     else:
         indicator = beta1 * s * i * gap / (alpha3 * (1 - dead))  # 4.5
-    return np.clip(indicator, 0, max_level)
+    return np.asarray(np.clip(indicator, 0, max_level))

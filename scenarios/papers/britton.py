@@ -31,8 +31,9 @@ def compute() -> tuple[list[Check], list[Chart]]:
     lower, upper = sir.incidence_bounds(model.r0, *model.initial_state()[:2])
 
     cut = "The printed figure is the computed one cut short, not rounded."
-    flat = f"The optimum is flat: starting on day 23.6 adds only {_incidence(starting(23.6)) - _incidence(best):.1e} to the incidence."
-    rounded = f"The days are printed to one decimal. Days 16.55 to 43.55 give {_incidence(starting(16.55, 27)):.4f}."
+    loss, sooner = _incidence(starting(23.6)) - _incidence(best), _incidence(starting(16.55, 27))
+    flat = f"The optimum is flat: starting on day 23.6 adds only {loss:.1e} to the incidence."
+    rounded = f"The days are printed to one decimal. Days 16.55 to 43.55 give {sooner:.4f}."
     checks = [
         Check("no measures: incidence", _incidence(free), "0.940", "0.940481"),
         Check("  peak", free.peak, "0.300", "0.300496"),

@@ -34,7 +34,7 @@ class Check:
 
     @property
     def verdict(self) -> Literal["agrees", "differs", "checked", "FAILS"]:
-        """ "checked" is for a figure that the paper does not print. An unexplained difference fails."""
+        """A figure that is not printed is only checked. An unexplained difference fails."""
         reference = float(self.reference)
         allowed = abs(reference) * self.relative if self.relative else _last_digit(self.reference)
         gap = self.computed - reference

@@ -1,5 +1,7 @@
 """Grigorieva, Khailov and Korobeinikov: Table 2, the peaks, and R0 under a constant level."""
 
+from typing import Literal
+
 import numpy as np
 
 from ...controllers import Optimal, Weights
@@ -10,7 +12,7 @@ from .checks import Chart, Check, over_time, planned
 CITATION = "Grigorieva, Khailov and Korobeinikov"
 WEIGHTS = Weights(terminal=1, infected=1, effort_squared=5e-5)
 MAX_LEVEL = 0.9
-FORMS = {1: "bilinear", 2: "standard"}
+FORMS: dict[int, Literal["bilinear", "standard"]] = {1: "bilinear", 2: "standard"}
 
 # (T, R0, model): i + j on day T without measures (printed, reference), the same under the optimal
 # control, and the reference objective.

@@ -56,7 +56,7 @@ def _family(outbreak: Outbreak) -> Chart:
         edges = [(r, epsilon_starts(outbreak, epsilon, r)) for r in np.linspace(0, 1.7, 200)]
         left = [(span[0], r) for r, span in edges if span]
         right = [(span[1], r) for r, span in reversed(edges) if span]
-        lines[f"edge for epsilon {epsilon}"] = tuple(np.array(left + right).T)  # type: ignore[assignment]
+        lines[f"edge for epsilon {epsilon}"] = tuple(np.array(left + right).T)
     return Chart(
         "Figures 1 and 3: starts that can work", "Start (recovered share)", "R in lockdown", lines
     )
@@ -65,7 +65,8 @@ def _family(outbreak: Outbreak) -> Chart:
 def _durations(outbreak: Outbreak) -> Chart:
     lines = {}
     for r in (0.0, 0.5, 1.0, 1.2):
-        starts = np.linspace(*epsilon_starts(outbreak, EPSILON, r) or (0, 0), 100)[1:-1]
+        first, last = epsilon_starts(outbreak, EPSILON, r) or (0.0, 0.0)
+        starts = np.linspace(first, last, 100)[1:-1]
         lines[f"R = {r:g}"] = (
             starts,
             [epsilon_duration(outbreak, EPSILON, r, start) for start in starts],

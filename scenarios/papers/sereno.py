@@ -82,7 +82,10 @@ def _closed_forms(model: SIR, courses: dict[str, Course]) -> list[Check]:
         "Under 1% apart, as a simulation on a time grid would be. The printed start and R give a "
         f"peak of {printed.peak:.4f}, and the paper's own peaks are 0.1001 and 0.0998, not 0.1."
     )
-    flat = f"The landing R is at its greatest at the switch, so the day hardly matters: day 68.7 gives {late.landing_r:.4f}."
+    flat = (
+        "The landing R is at its greatest at the switch, so the day hardly matters: "
+        f"day 68.7 gives {late.landing_r:.4f}."
+    )
     return [
         Check("no measures: final size", free.final_size, None, "0.933220"),
         Check("  peak", free.peak, None, "0.288036"),
@@ -113,9 +116,10 @@ def _optimised(model: SIR, courses: dict[str, Course]) -> list[Check]:
     sizes = [simulate(model, schedule, days=DAYS).final_size for schedule in known]
     affordable = root(lambda size: _bound(size) - 192.48, 0.66, 0.7)
     why = (
-        "No policy can reach the printed pair for the true final size. Only measures lower V = S - S* - "
-        "S* ln(S/S*) + I, by gamma I / R0 for each unit of SDI, which gives the lower bounds shown "
-        "here. Problem 13 as printed asks only for S = S* on day 270, and a later wave adds to that."
+        "No policy can reach the printed pair for the true final size. Only measures lower "
+        "V = S - S* - S* ln(S/S*) + I, by gamma I / R0 for each unit of SDI, which gives the lower "
+        "bounds shown here. Problem 13 as printed asks only for S = S* on day 270, and infections "
+        "after that day add to the final size."
     )
     return [
         Check("optimal, size 0.6725: SDI", _sdi(courses["optimal"]), "192.48", "211.53", why, 1e-3),

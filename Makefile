@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run test lint docs
+
+run: .venv/installed
+	$(BIN)/epiloop run sereno
+
+test: .venv/installed-dev
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	cd build && MYPYPATH="$$(echo __editable__.epiloop-*)" ../$(BIN)/mypy --config-file ../pyproject.toml -p epiloop
+
+docs: .venv/installed
+	$(BIN)/python docs/generate.py
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "epiloop needs Python 3.11 or later: make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+
+# A strict editable install links each file, so it is made again when a folder gains or loses one.
+FOLDERS := $(shell find plant estimators controllers scenarios report cli -type d -not -name __pycache__)
+INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
+
+.venv/installed: pyproject.toml $(FOLDERS) | $(BIN)/python
+	$(INSTALL) .
+	@touch $@
+
+.venv/installed-dev: pyproject.toml $(FOLDERS) | $(BIN)/python
+	$(INSTALL) ".[dev]"
+	@touch $@ .venv/installed
