@@ -90,7 +90,9 @@ class RiskBudget:
         rt = float(dynamics.rt(belief.state, belief.parameters)[0])
         surplus = belief["susceptible"] * (1 - 1 / max(rt, 1.0))
         stay = dynamics.stay(belief.state, belief.parameters)
-        infected = self.cap * dynamics.infected(belief.state) / max(belief["prevalence"], 1e-300)
+        infected = (
+            self.cap * float(dynamics.infected(belief.state)) / max(belief["prevalence"], 1e-300)
+        )
         days = min(surplus * stay / max(infected, self.cap), self.situation.days - belief.day)
         return float(max(self.left, 0.0) / (1 + days / max(self.commit - belief.day, self.dwell)))
 

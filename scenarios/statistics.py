@@ -19,7 +19,8 @@ def wilson(successes: float, trials: int) -> tuple[float, float]:
     z, share = float(ndtri((1 + CONFIDENCE) / 2)), successes / trials
     centre, scale = share + z * z / (2 * trials), 1 + z * z / trials
     half = z * math.sqrt(share * (1 - share) / trials + z * z / (4 * trials * trials))
-    return max((centre - half) / scale, 0.0), min((centre + half) / scale, 1.0)
+    low, high = (centre - half) / scale, (centre + half) / scale
+    return low if successes else 0.0, high if successes < trials else 1.0
 
 
 def summarise(runs: pd.DataFrame, expected: int, extra: Sequence[str] = ()) -> dict[str, float]:

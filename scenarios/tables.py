@@ -12,6 +12,11 @@ from ..plant import InputError
 from ..plant.text import decode
 from .folder import replacing
 
+_EXACT: dict[str, Any] = {}
+"""From pandas 3.1 on, numbers are read exactly without being asked."""
+if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):
+    _EXACT["float_precision"] = "round_trip"
+
 _FORMULA = r"^(?=\s*[=+\-@']|[\t\r\n])"
 """What a spreadsheet would run, and the apostrophe that stops it, so that it can be undone."""
 
@@ -34,12 +39,12 @@ def read_csv(path: Path, text: Collection[str], needed: Collection[str]) -> pd.D
     try:
         data = path.read_bytes()
         content = data.decode("utf-8-sig") if b"\0" not in data[:200] else decode(data)[0]
-        table = pd.read_csv(
+        table: pd.DataFrame = pd.read_csv(
             io.StringIO(content, newline=""),
             dtype=dict.fromkeys(text, str),
             keep_default_na=False,
             na_values=[""],
-            float_precision="round_trip",
+            **_EXACT,
         )
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read {path}: {error}") from None

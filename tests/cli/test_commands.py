@@ -16,7 +16,10 @@ model = { kind = "sir", r0 = 2.5, gamma = 0.2, initial = { I = 1e-3 } }
 goal = { peak = 0.1, max_level = 0.8 }
 uncertainty = { r0 = { lognormal = 0.1 } }
 policies.none = { controller = "none" }
-policies."[/red] a policy with a name far too long for one line" = { controller = "threshold", on = 0.02, estimator = "ekf" }
+[policies."[/red] a policy with a name far too long for one line"]
+controller = "threshold"
+on = 0.02
+estimator = "ekf"
 """
 
 
@@ -57,7 +60,8 @@ def test_another_study_gets_the_next_folder_unless_one_was_named(command, scenar
 
 def test_a_failing_policy_gives_status_1_pure_json_and_a_command_that_replays_it(command, scenario):
     Path("mine.py").write_text(
-        "print('loading')\ndef p(belief):\n    print('hello')\n    return 1 / (belief.day - 14) * 0 + 0.1\n"
+        "print('loading')\ndef p(belief):\n    print('hello')\n"
+        "    return 1 / (belief.day - 14) * 0 + 0.1\n"
     )
     result = command(
         "run",

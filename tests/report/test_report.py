@@ -17,15 +17,18 @@ BROWSER = (
     shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 )
 
-# The report runs in a frame of the given width, since a headless window cannot be as narrow as a phone.
+# The report runs in a frame, since a headless window cannot be as narrow as a phone.
 PROBE = """<iframe style="width:{width}px;height:800px;border:0" srcdoc="{page}"></iframe><script>
 document.querySelector("iframe").onload = (event) => {{
-  const view = event.target.contentWindow, page = view.document, all = (s) => [...page.querySelectorAll(s)];
+  const view = event.target.contentWindow, page = view.document;
+  const all = (s) => [...page.querySelectorAll(s)];
   const shown = (s) => all(s).filter((e) => view.getComputedStyle(e).display !== "none").length;
-  const column = (i) => [...page.querySelector("tbody").rows].map((row) => Number(row.cells[i].dataset.value));
-  const found = {{ overflow: page.documentElement.scrollWidth - view.innerWidth, hacked: !!view.hacked }};
+  const column = (i) => [...all("tbody")[0].rows].map((row) => Number(row.cells[i].dataset.value));
+  const found = {{ overflow: page.documentElement.scrollWidth - view.innerWidth }};
+  found.hacked = !!view.hacked;
   found.names = all("nav label").map((label) => label.textContent.slice(2));
-  found.smallest = Math.min(...all("svg text").map((text) => text.getBoundingClientRect()).map((box) => Math.max(box.height, box.width)));
+  const boxes = all("svg text").map((text) => text.getBoundingClientRect());
+  found.smallest = Math.min(...boxes.map((box) => Math.max(box.height, box.width)));
   found.marks = [shown("svg .policy-1"), shown("tr.policy-1")];
   all("nav input")[1].click();
   found.hidden = [shown("svg .policy-1"), shown("tr.policy-1"), shown("svg .policy-2")];
@@ -88,7 +91,7 @@ def test_the_report_works_offline_in_a_browser_at_desktop_and_phone_width(result
         assert found["sorted"] == [costs, costs[::-1]]
 
 
-def test_the_report_leads_with_the_finding(britton, noisy, tmp_path):
+def test_the_report_leads_with_the_finding(noisy, tmp_path):
     policies = {
         "none": "none",
         "plan": Policy("optimal", step=7),
@@ -100,8 +103,8 @@ def test_the_report_leads_with_the_finding(britton, noisy, tmp_path):
     )
     cost = results.summary()["cost"]["fed"]
     assert (
-        f"“fed” met the goal in 100% of runs, at a median cost of {cost:.1f} level-days. Open loop, “plan”"
-        in page
+        f"“fed” met the goal in 100% of runs, at a median cost of {cost:.1f} level-days. "
+        "Open loop, “plan”" in page
     )
     assert "epiloop run mine.toml" in page
 
