@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, replace
 from typing import Annotated, Literal, Self
 
-import numpy as np
 from pydantic import Field, model_validator
 
 from ..estimators import Belief
@@ -13,6 +12,7 @@ from ..plant.schedule import TIME_TOLERANCE
 from ..plant.spec import Level, Positive, PositiveShare, Whole, Word
 from .base import Plan, Planner, Situation, check_level
 from .goal import Goal, need_final_size, size_floor
+from .grid import lay_grid
 from .risk import RiskBudget
 from .solvers import continuous, search
 from .solvers.cautious import cautious
@@ -116,41 +116,21 @@ class Optimal(Planner):
 
     def _problem(self, belief: Belief, situation: Situation) -> Problem:
         now, goal, past = situation.day, situation.goal, situation.past
-        step = self.step or self._default_step(situation)
-        if self.levels is None and self.dwell:
-            step *= math.ceil(self.dwell / step - 1e-9)
-
-        def on_grid(time: float) -> float:
-            return situation.delay + step * math.ceil((time - situation.delay) / step - 1e-9)
-
-        dwell, end = self.dwell or 0.0, float(situation.days)
-        start = min(on_grid(max(now, past.days[-1] + dwell if past else now)), end)
-        if (
-            self.horizon and situation.every
-        ):  # far enough for this decision's move to run its course
-            end = min(
-                end, on_grid(max(now + self.horizon, now + situation.every + dwell, start + dwell))
-            )
-        elif self.horizon:
-            end = min(end, now + self.horizon)
-        if self.levels is None and end - start < dwell:
-            start = end
-        edges = np.append(np.arange(start, end - TIME_TOLERANCE, step), end)
-        if self.levels is None and len(edges) > 2 and end - edges[-2] < dwell:
-            edges = np.delete(edges, -2)  # too short a last block joins the one before
+        step, dwell = self.step or self._default_step(situation), self.dwell or 0.0
+        grid = lay_grid(situation, step, dwell, self.horizon or math.inf, bool(self.levels))
+        start, end = float(grid.edges[0]), float(grid.edges[-1])
+        held = belief.model.dynamics.advance(belief.state, belief.parameters, past, now, start)
         steps = None
         if self.levels:
             switches = None if self.max_switches is None else self.max_switches - len(past)
             steps = Steps(tuple(sorted({0.0, *self.levels})), dwell, past.at(now), switches)
         return Problem(
             model=belief.model,
-            state=belief.model.dynamics.advance(
-                belief.state, belief.parameters, past, now, start
-            ).states[0],
+            state=held.states[0],
             parameters=belief.parameters,
-            edges=edges,
-            step=step,
-            commit=min(max(on_grid(now + (situation.every or end)), start), end),
+            edges=grid.edges,
+            step=grid.step,
+            commit=grid.commit,
             max_level=goal.max_level,
             cap=goal.peak,
             later_cap=goal.peak,

@@ -1,9 +1,11 @@
 """Write docs/api.md and docs/scenario.schema.json from the code: `make docs`."""
 
+import ast
 import importlib
 import inspect
 import json
 import re
+from itertools import pairwise
 from pathlib import Path
 
 from epiloop.plant.spec import Spec
@@ -21,6 +23,11 @@ MODULES = [
     "epiloop.scenarios.gym",
     "epiloop.report",
 ]
+
+
+_NOT_BUILT_BY_USERS = {"InputError", "GoalError", "ContractError", "Controller", "Estimator"}
+_NOT_BUILT_BY_USERS |= {"Results", "Sweep", "Benchmark", "Reproduction", "Fit", "Advice"}
+_NOT_BUILT_BY_USERS |= {"Course", "CaseSeries"}
 
 
 def public():
@@ -42,9 +49,7 @@ def signature(thing):
         )
         more = ["**keys"] * (thing.model_config["extra"] == "allow")
         return f"(*, {', '.join([*fields, *more])})".replace("*, )", ")")
-    if inspect.isclass(thing) and (
-        issubclass(thing, Exception) or getattr(thing, "_is_protocol", 0)
-    ):
+    if thing.__name__ in _NOT_BUILT_BY_USERS:
         return ""
     found = inspect.signature(
         thing.__init__ if inspect.isclass(thing) and issubclass(thing, Spec) else thing
@@ -55,6 +60,16 @@ def signature(thing):
 
 def _short(value):
     return f"{type(value).__name__}()" if isinstance(value, Spec) else repr(value)
+
+
+def attributes(kind):
+    """(name, docstring) for the described attributes of a dataclass or named tuple."""
+    for base in kind.__mro__ if not issubclass(kind, Spec) else ():
+        if base.__module__.startswith("epiloop"):
+            body = ast.parse(inspect.getsource(base)).body[0].body
+            for field, after in pairwise(body):
+                if isinstance(field, ast.AnnAssign) and isinstance(after, ast.Expr):
+                    yield field.target.id, after.value.value
 
 
 def members(kind):
@@ -75,13 +90,26 @@ def members(kind):
 
 _HIDDEN = {
     "Scenario": ("table", "knowledge", "plant"),
-    "Policy": ("planner", "table"),
+    "Policy": ("planner", "table", "period"),
+    "InputError": ("under",),
+    "GoalError": ("under",),
+    "Weights": ("effort_of", "objective"),
+    "Delay": ("weights",),
+    "Outbreak": (
+        "growing",
+        "worth_suppressing",
+        "lowest_r",
+        "r_at",
+        "level_for",
+        "to_peak",
+        "to_end",
+    ),
     "Truth": ("prior", "true_reporting"),
     "Uncertainty": ("distributions",),
     "Distribution": ("value",),
     "Census": ("members", "scale"),
     "Reporting": ("factors",),
-    "Schedule": ("arrays",),
+    "Schedule": ("arrays", "spent_by"),
     "Knowledge": ("prior",),
     "Perfect": ("reveal",),
     "Clairvoyant": ("reveal",),
@@ -90,6 +118,19 @@ _HIDDEN = {
     ),
 }
 """Members that the package's own folders call on each other, and which may change."""
+
+
+def signatures():
+    """A line for each public name and member, as the tests pin them."""
+    lines = set()
+    for module, name, thing in public():
+        lines.add(f"{module.__name__}.{name}{signature(thing)}")
+        if inspect.isclass(thing):
+            lines |= {
+                f"{module.__name__}.{name}.{member}"
+                for member, _ in (*attributes(thing), *members(thing))
+            }
+    return sorted(lines)
 
 
 def reference():
@@ -108,7 +149,8 @@ def reference():
         items = []
         if inspect.isclass(thing):
             fields = thing.model_fields.items() if issubclass(thing, Spec) else ()
-            items = [(key, field.description) for key, field in fields] + list(members(thing))
+            items = [(key, field.description) for key, field in fields]
+            items += [*attributes(thing), *members(thing)]
         items = [item for item in items if item[1] and item not in described]
         described.update(items)  # an inherited member is described where it first appears
         lines += [""] * bool(items) + [

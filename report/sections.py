@@ -89,11 +89,7 @@ def _differences(study: Results | Benchmark, against: dict[str, str]) -> dict[st
 def _notes(study: Results | Collection) -> Section:
     keys = study.keys if isinstance(study, Collection) else []
     parts = study.parts if isinstance(study, Collection) else (study,)
-    notes = (
-        study._stack([part.messages() for part in parts])
-        if isinstance(study, Collection)
-        else study.messages()
-    )
+    notes = study.messages()
     failed = sum(int(part.runs["failures"].sum()) for part in parts)
     text = (
         f"A solver failed on {failed} decisions, and a cautious rule took over."

@@ -47,6 +47,10 @@ class Collection:
         """The notes on runs that are missing because of an error, or a goal out of reach."""
         return self._stack([part.errors for part in self.parts])
 
+    def messages(self) -> pd.DataFrame:
+        """Each distinct note of each part and policy, with the number of runs that it concerns."""
+        return self._stack([part.messages() for part in self.parts])
+
     def summary(self) -> pd.DataFrame:
         """A row for each part and policy, with the columns of `Results.summary`."""
         return self._summary.copy()

@@ -46,15 +46,8 @@ def test_heavy_libraries_are_imported_only_when_used():
 
 def test_public_names_and_signatures_keep_working(generator):
     """A line of the fixture may gain optional parameters, and may never be removed."""
-    present = set()
-    for module, name, thing in generator["public"]():
-        present.add(f"{module.__name__}.{name}{generator['signature'](thing)}")
-        if isinstance(thing, type):
-            present |= {
-                f"{module.__name__}.{name}.{member}" for member, _ in generator["members"](thing)
-            }
     pinned = (ROOT / "tests" / "fixtures" / "public.txt").read_text(encoding="utf-8").splitlines()
-    assert sorted(present) == pinned
+    assert generator["signatures"]() == pinned
 
 
 def test_the_generated_docs_are_current(generator):

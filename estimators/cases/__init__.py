@@ -4,4 +4,4 @@ from .options import Kind
 from .reader import read_cases
 from .series import CaseSeries
 
-__all__ = ["CaseSeries", "Kind", "read_cases"]
+__all__ = ["CaseSeries", "read_cases"]

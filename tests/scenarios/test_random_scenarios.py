@@ -11,6 +11,8 @@ from epiloop.scenarios import Scenario, run
 from epiloop.scenarios.plugins import CONTROLLERS, ESTIMATORS
 
 ROUNDS = int(os.environ.get("EPILOOP_ROUNDS", "1"))
+OVERFLOWS = 170
+"""A seed whose iterates leave the range of finite derivatives, where Fatrop would hang."""
 PAIRS = [(c, e) for c in [*CONTROLLERS.built_in, "quantised"] for e in [None, *ESTIMATORS.built_in]]
 
 
@@ -83,7 +85,7 @@ def random_scenario(rng, controller, estimator):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("seed", range(ROUNDS * len(PAIRS)))
+@pytest.mark.parametrize("seed", sorted({*range(ROUNDS * len(PAIRS)), OVERFLOWS}))
 def test_a_random_scenario_keeps_every_invariant(seed):
     scenario = random_scenario(np.random.default_rng(seed), *PAIRS[seed % len(PAIRS)])
     try:
