@@ -1,6 +1,5 @@
 """Case counts, read from files as agencies and spreadsheets save them."""
 
-from .options import Kind
 from .reader import read_cases
 from .series import CaseSeries
 
