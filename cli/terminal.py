@@ -76,7 +76,10 @@ def parse_changes(assignments: Sequence[str] | None) -> dict[str, Any]:
     from ..scenarios.files import parse_value
 
     pairs = [split_assignment(text, "--set") for text in assignments or ()]
-    return {key: parse_value(value) for key, value in pairs}
+    return {
+        key: value if key == "title" and value[0] not in "\"'" else parse_value(value)
+        for key, value in pairs
+    }
 
 
 @contextmanager

@@ -72,6 +72,12 @@ class Controller(Protocol):
 class Planner(Spec):
     """A built-in controller: frozen settings, with whatever it remembers passed in and out."""
 
+    @classmethod
+    def _spell(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        for key in settings.keys() & {"estimator", "every", "delay", "modulate"}:
+            raise InputError(f"belongs to the policy: Policy({cls.__name__}(...), {key}=...).", key)
+        return super()._spell(settings)
+
     def check(self, model: Model, goal: Goal, days: int) -> None:
         """Refuse, before any run starts, settings that do not fit the scenario."""
 

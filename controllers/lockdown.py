@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ..estimators import Belief
-from ..plant import Model, Schedule
+from ..plant import InputError, Model, Schedule
 from ..plant.spec import NonNegative, Positive, PositiveLevel, Word
 from .base import Plan, Planner, Situation, check_cost, check_day, check_level
 from .goal import CAP_TOLERANCE, Goal, need_final_size
@@ -42,7 +42,12 @@ class Lockdown(Planner):
         check_day(self.start, days, "start")
         check_day((self.start or 0) + (self.duration or 0), days, "duration")
         check_cost((self.level or 0) * (self.duration or 0), goal, "duration")
-        if self.minimise == "final_size" and None in (self.level, self.duration, self.start):
+        if None not in (self.level, self.duration, self.start):
+            if self.minimise != "final_size":
+                raise InputError(
+                    "has nothing to choose. Leave out the level, duration or start.", "minimise"
+                )
+        elif self.minimise == "final_size":
             need_final_size(model, "minimise")
 
     def plan(self, belief: Belief, situation: Situation) -> Plan:

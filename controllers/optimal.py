@@ -19,6 +19,8 @@ from .solvers.cautious import cautious
 from .solvers.problem import Problem, Solution, Steps, Weights
 from .verdict import judge, refusal
 
+_FALLBACK = "The solver failed, so a cautious rule set the level."
+
 
 @dataclass(frozen=True)
 class _Memory:
@@ -89,12 +91,16 @@ class Optimal(Planner):
         guarded = problem if budget is None else _guarded(problem, budget)
         solution = self._solve(guarded, memory.solution, belief, situation)
         if solution is None:
-            schedule = cautious(guarded)
-            plan = Plan(schedule, "failed", "The solver failed, so a cautious rule set the level.")
+            plan = Plan(cautious(guarded), "failed", _FALLBACK)
         else:
             plan = judge(problem, solution, belief, situation)
-            if plan.status == "relaxed" and situation.every is None:
-                raise refusal(problem, solution, lambda p: self._solve(p, None, belief, situation))
+        # A failed solve proves nothing about the goal, but the herd threshold does.
+        hopeless = problem.size is not None and problem.size < problem.least_size
+        if situation.every is None and (
+            plan.status == "relaxed" or (solution is None and hopeless)
+        ):
+            nearest = solution or Solution(plan.schedule, problem.replay(plan.schedule))
+            raise refusal(problem, nearest, lambda p: self._solve(p, None, belief, situation))
         schedule = situation.past.then(problem.start, plan.schedule)
         used = memory.risk_used + (budget.added_by(schedule) if budget else 0.0)
         return replace(plan, schedule=schedule, memory=_Memory(solution, used))

@@ -10,7 +10,7 @@ from ..plant.native import call, kernel
 from .counts import log_expected
 from .filter import Filter
 from .forecast import fixed_scores
-from .space import NOISES, Probe, Space
+from .space import Probe, Space
 
 
 class Gaussian(NamedTuple):
@@ -29,7 +29,9 @@ class EKF(Filter):
     def _forecast(
         self, space: Space, cloud: Gaussian, level: float, rng: np.random.Generator
     ) -> Gaussian:
-        return Gaussian(*_propagate(space.linear_step.address, space.core, *cloud, level))
+        return Gaussian(
+            *_propagate(space.linear_step.address, space.core, space.noises, *cloud, level)
+        )
 
     def _expect(self, cloud: Gaussian, probe: Probe) -> tuple[float, float, Floats]:
         return _linearise(probe, *cloud)
@@ -87,11 +89,11 @@ def _draw(mean: Floats, covariance: Floats, scores: Floats) -> Floats:
 
 @kernel
 def _propagate(
-    step: int, core: int, mean: Floats, covariance: Floats, level: float
+    step: int, core: int, noises: int, mean: Floats, covariance: Floats, level: float
 ) -> tuple[Floats, Floats]:
     size, fresh = len(mean), core + 1  # the core and today's incidence; older days only shift
-    columns = np.empty((1 + core + NOISES, fresh))
-    call(step, mean, np.zeros(NOISES), level, 0.0, columns)
+    columns = np.empty((1 + core + noises, fresh))
+    call(step, mean, np.zeros(noises), level, 0.0, columns)
     after = np.empty(size)
     for i in range(size):
         after[i] = columns[0, i] if i < fresh else mean[i - 1]

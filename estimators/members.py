@@ -9,7 +9,7 @@ from ..plant.native import call, kernel
 from .counts import log_expected
 from .filter import Filter
 from .forecast import standardised
-from .space import NOISES, Probe, Space
+from .space import Probe, Space
 
 
 class Cloud(NamedTuple):
@@ -29,7 +29,7 @@ class MemberFilter(Filter):
     def _forecast(
         self, space: Space, cloud: Cloud, level: float, rng: np.random.Generator
     ) -> Cloud:
-        noise = rng.standard_normal((self.members, NOISES))
+        noise = rng.standard_normal((self.members, space.noises))
         vectors = _propagate(space.step.address, space.core, cloud.vectors, noise, level)
         return Cloud(vectors, cloud.weights)
 

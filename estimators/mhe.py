@@ -17,7 +17,7 @@ from .base import Knowledge, Observation
 from .belief import Belief
 from .ekf import EKF, Gaussian
 from .filter import Tracking, noted
-from .space import NOISES, Space
+from .space import Space
 
 FAILED = "The moving-horizon solve failed, so its Kalman filter's estimate stood."
 _JITTER = 1e-6
@@ -118,7 +118,10 @@ class _Problem:
 
     def _model(self, do_mpc: Any) -> Any:
         space, model = self._space, do_mpc.model.Model("discrete", "SX")
-        v, noise = model.set_variable("_x", "v", space.size), model.set_variable("_u", "w", NOISES)
+        v, noise = (
+            model.set_variable("_x", "v", space.size),
+            model.set_variable("_u", "w", space.noises),
+        )
         model.set_variable("_p", "arrival", space.size)
         model.set_variable("_p", "whitening", space.size**2)
         after = space.transition(v[: space.core], noise, model.set_variable("_tvp", "level"))

@@ -23,8 +23,6 @@ from .base import Knowledge, Observation
 from .belief import Belief
 from .forecast import chance_scale
 
-NOISES = 2
-"""Normal scores that drive one day: the daily factor on transmission, and its drift."""
 _FLOOR = 1e-100
 _FASTEST_STEP = 0.5
 """Runge-Kutta steps are at most this many of the shortest mean stay."""
@@ -60,13 +58,15 @@ class Space:
         self._case_weights: dict[tuple[int, int], Floats] = {}
         self._nobody = 1e-6 / self.model.population  # keeps the logarithm of no incidence finite
 
+        self.noises = 2 + self.uncertainty.demographic
+        """Normal scores that drive a day: its transmission, the drift, and chance in removals."""
         self.ratios = len(self._others)
         self.core = self.ratios + len(self._learnt) + 1
         self.size = self.core + len(self._delay) + span - 1
         self.infected = [self._others.index(i) for i in self._equations.infected]
         self._symbols = (
             ca.SX.sym("v", self.core),
-            ca.SX.sym("w", NOISES),
+            ca.SX.sym("w", self.noises),
             ca.SX.sym("u"),
             ca.SX.sym("h"),
         )
@@ -107,8 +107,17 @@ class Space:
         x, p = self.decode(core)
         sd: Symbol = uncertainty.daily_transmission
         if uncertainty.demographic:
-            carriers = total(x, equations.infected) + _FLOOR
-            sd = ca.sqrt(sd**2 + ca.fmin(chance_scale(self.model, uncertainty) / carriers, 1))
+            # Half of the chance lies in infections, which reports see, and half in removals.
+            chance = (
+                chance_scale(self.model, uncertainty) / 2 / (total(x, equations.infected) + _FLOOR)
+            )
+            sd = ca.sqrt(sd**2 + ca.fmin(chance, 1))
+            stay = self.model.dynamics.stay(
+                self.model.initial_state(), self.model.parameter_vector()
+            )
+            # Under one person the share so drifts to nothing, as most such outbreaks have.
+            removals = ca.sqrt(ca.fmin(chance / stay**2, 1))
+            x[equations.infected.tolist()] *= ca.exp(removals * (noise[2] - removals / 2))
         p[-1] *= ca.exp(sd * (noise[0] - sd / 2))
         achieved = equations.achieved(level, p)
         y = ca.vertcat(x, 0, 0)

@@ -48,6 +48,8 @@ def simulate(
     """The model's own epidemic under a schedule, every `step` days. Measures end on `days`."""
     if not (days > 0 and step > 0 and days / step <= _MOST_POINTS):
         raise InputError(f"days and step must be positive, and give at most {_MOST_POINTS} points.")
+    if not isinstance(schedule, Schedule | None):
+        raise InputError("needs a Schedule, such as Schedule([(10, 0.5), (40, 0)]).", "schedule")
     schedule = (schedule or Schedule()).until(days)
     dynamics, parameters = model.dynamics, model.parameter_vector()
     times = np.append(np.arange(math.ceil(days / step - 1e-9)) * float(step), days)

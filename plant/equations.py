@@ -87,7 +87,8 @@ class Equations:
         if not np.isfinite(np.array(self.exposure(state, parameters, 0))).all():
             raise InputError(
                 f"in {self.name} some of the infected never recover, or a rate has no derivative "
-                "at zero prevalence. Give each infected compartment a way out."
+                "at zero prevalence. Give each infected compartment a way out, and write rates per "
+                "person in the source: gamma, not gamma * x.I."
             )
         fastest = self.fastest_rate(state, parameters)
         if fastest > limits.RATE:

@@ -148,6 +148,15 @@ class Spec(BaseModel):
         return derived[build.__name__]
 
 
+_EXAMPLES = {
+    "Delay": "{ mean = 5, sd = 3 }",
+    "Distribution": "{ lognormal = 0.1 }",
+    "initial": "{ I = 1e-4 }",
+    "changes": "[[20, 0.5], [40, 0]]",
+    "transmission": "[[80, 1.3]]",
+}
+
+
 def _reword(failure: ValidationError) -> InputError:
     error = failure.errors()[0]
     key = ".".join(str(part) for part in error["loc"])
@@ -155,6 +164,7 @@ def _reword(failure: ValidationError) -> InputError:
     cause = context.get("error")
     if isinstance(cause, InputError):
         return cause.under(key)
+    shape = context.get("class_name", key)
     match error["type"]:
         case "missing":
             problem = "is missing. Add it."
@@ -162,9 +172,11 @@ def _reword(failure: ValidationError) -> InputError:
             choices = re.findall(r"'([^']*)'", context["expected"])
             problem = f"unknown choice {given!r}. {suggest(str(given), choices)}"
         case "model_type" | "dict_type":
-            problem = f"needs a table such as {{ key = value }}, not {given!r}."
+            problem = (
+                f"needs a table such as {_EXAMPLES.get(shape, '{ key = value }')}, not {given!r}."
+            )
         case "tuple_type" | "list_type":
-            problem = f"needs a list in square brackets, not {given!r}."
+            problem = f"needs a list such as {_EXAMPLES.get(shape, '[1, 2]')}, not {given!r}."
         case "int_from_float" | "int_parsing" | "int_type":
             problem = f"needs a whole number, not {given!r}."
         case "value_error":

@@ -1,6 +1,7 @@
 """What is not known about the epidemic: the plant draws from it, and estimators start from it."""
 
 import math
+from difflib import get_close_matches
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import casadi as ca
@@ -16,6 +17,8 @@ from .spec import Correlation, NonNegative, Spec, canonical, look_up, rekey
 
 WIDEST_SCORE = 6.0
 """Normal scores are held within this many standard deviations: two draws in a billion."""
+_MOST_ADHERENCE = 5.0
+_EXAMPLE = "{ lognormal = 0.1 }"
 
 
 class Distribution(Spec):
@@ -72,12 +75,9 @@ class Uncertainty(Spec):
         others = [key for key in settings if canonical(key) not in cls.model_fields]
         for key in others:
             if not isinstance(settings[key], dict | Distribution):
-                with under(key):
-                    try:
-                        look_up(key, cls.model_fields, "key")
-                    except InputError as error:
-                        advice = " A parameter needs a distribution, such as { lognormal = 0.1 }."
-                        raise InputError(error.problem + advice) from None
+                near = get_close_matches(canonical(key), cls.model_fields, n=1)
+                guess = f"Did you mean '{near[0]}'? Or, if this is a parameter, it " if near else ""
+                raise InputError(f"{guess}needs a distribution, such as {_EXAMPLE}.", key)
         return rekey(settings, [*cls.model_fields, *others])
 
     def distributions(self, model: Model) -> dict[str, Distribution]:
@@ -169,6 +169,9 @@ def check_range(model: Model, distributions: dict[str, Distribution]) -> None:
             raise InputError("nobody is infected at the start, so this has no effect.", name)
         if name == "initial" and spread.uniform and spread.uniform[1] > 1:
             raise InputError("the range is in shares of the population, so at most 1.", name)
+        if name == "adherence" and spread.uniform and spread.uniform[1] > _MOST_ADHERENCE:
+            high = spread.uniform[1]
+            raise InputError(f"is a factor near 1: for {high:g}% write {high / 100:g}.", name)
         for score in (-WIDEST_SCORE, WIDEST_SCORE) if name in model.parameter_names else ():
             value = float(spread.value(getattr(model, name), score))
             try:

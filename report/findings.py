@@ -150,6 +150,10 @@ def benchmark_headline(benchmark: Benchmark) -> str:
     )
 
 
+def _runs(count: int) -> str:
+    return f"{count} run" + "s" * int(count != 1)
+
+
 def caveats(*parts: Results, brief: bool = False) -> Iterator[tuple[str, str]]:
     """(policy, sentence) for missing runs and failed solves and, unless brief, all other notes."""
     runs = pd.concat([part.runs[["policy", "failures", "relaxed", "recoveries"]] for part in parts])
@@ -160,18 +164,20 @@ def caveats(*parts: Results, brief: bool = False) -> Iterator[tuple[str, str]]:
     for name, lost in missing.items():
         own, said = runs[runs["policy"] == name], []
         if lost:
-            said.append(f"MISSING {lost} of {lost + len(own)} runs, which ended in an error")
+            said.append(f"MISSING {lost} of {lost + len(own)} runs, after an error or a refusal")
         if own["failures"].any():
             said.append(
-                f"a solver failed on {own['failures'].sum()} decisions, and the fallback was used"
+                f"failed solves, after which the fallback was used: {own['failures'].sum()}"
             )
         feedback = any(part.manifest["policies"].get(name, {}).get("feedback") for part in parts)
         if feedback and not brief and own["relaxed"].any():
-            said.append(f"goal out of reach at times in {(own['relaxed'] > 0).sum()} runs")
+            said.append(f"goal out of reach at times in {_runs((own['relaxed'] > 0).sum())}")
         if not brief and own["recoveries"].any():
-            said.append(f"estimator surprised in {(own['recoveries'] > 0).sum()} runs")
+            said.append(f"estimator surprised in {_runs((own['recoveries'] > 0).sum())}")
         if said:
             yield str(name), "; ".join(said) + "."
         if not feedback and not brief:
-            for message in notes["message"][(notes["policy"] == name) & (notes["kind"] != "error")]:
+            for message in notes["message"][
+                (notes["policy"] == name) & notes["kind"].isin(["info", "relaxed"])
+            ]:
                 yield str(name), message

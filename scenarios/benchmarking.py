@@ -149,10 +149,13 @@ def benchmark(
     The other arguments are those of `run`.
     """
     execution = Execution(workers=workers, scheduler=scheduler, progress=progress)
-    own = {
-        name: given if isinstance(given, Policy) else Policy(given, DEFAULT_ESTIMATOR)
-        for name, given in (policies or {}).items()
-    }
+    own = {}
+    for name, given in (policies or {}).items():
+        try:
+            own[name] = given if isinstance(given, Policy) else Policy(given, DEFAULT_ESTIMATOR)
+        except InputError as error:
+            advice = "To give options, enter a Policy from Python, or a function that holds them."
+            raise InputError(f"{error} {advice}", name) from None
     if not scenarios or not (own or built_in):
         raise InputError("a benchmark needs a scenario, and a policy to rank.")
     labelled = []

@@ -73,7 +73,7 @@ def read(source: str | Path) -> tuple[dict[str, Any], Path]:
 
 def _hint(text: str, message: str) -> str:
     found = re.search(r"at line (\d+)", message)
-    line = text.rstrip("\n").split("\n")[int(found[1]) - 1 if found else -1].strip()
+    line = text.rstrip("\n").split("\n")[int(found[1]) - 1 if found else -1].strip(" \t")
     if "overwrite" in message or "twice" in message:
         return f" The line `{line[:80]}` repeats a key or table. Keep one."
     advice = next((advice for pattern, advice in _HINTS if re.search(pattern, line)), "")
@@ -105,6 +105,13 @@ def _set(table: Any, parts: list[str], value: Any, key: str) -> dict[str, Any]:
         raise InputError(f"'{parts[0]}' cannot be set inside {table!r}, which is not a table.", key)
     spellings = [name for name in table if canonical(name) == canonical(parts[0])]
     name, result = parts[0] if parts[0] in table else (*spellings, parts[0])[0], dict(table)
+    new_policy = key.lower().startswith(f"policies.{parts[0].lower()}.") and not spellings
+    if new_policy and canonical(parts[1]) != "controller":
+        raise InputError(
+            f"no policy is called '{parts[0]}'. {suggest(parts[0], table)} Quote a name that has a "
+            "dot, and give a new policy its controller first.",
+            key,
+        )
     if len(parts) > 1:
         result[name] = _set(table.get(name, {}), parts[1:], value, key)
     elif value is None:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..controllers import Plan, Situation
+from ..controllers import GoalError, Optimal, Plan, Situation
 from ..estimators import Belief, Observation
 from ..estimators.oracles import Oracle, Truth
 from ..plant import InputError, Schedule, chance
@@ -16,6 +16,7 @@ from .policy import Policy, estimator_for_run
 from .scenario import Scenario
 
 _BUDGET_SPENT = "The budget ran out, so measures were lifted early."
+_TOO_LATE = "The cap is broken before the first order can take effect."
 _CUT_OFF = "The plan reached past the scenario's days, and was cut off there."
 
 
@@ -84,6 +85,7 @@ class Pilot:
         if effect >= scenario.days:
             return None
         started = time.perf_counter()
+        self._check_wait(belief, effect, once)
         situation = Situation(
             days=scenario.days,
             goal=scenario.goal,
@@ -106,6 +108,21 @@ class Pilot:
             self.seconds + time.perf_counter() - started,
         )
         return answer
+
+    def _check_wait(self, belief: Belief, effect: int, once: bool) -> None:
+        """A planner sees only what follows its delay, so a breach before that is reported here."""
+        cap, dynamics = self._scenario.goal.peak, belief.model.dynamics
+        if cap is None or effect == self.day or self.day:
+            return
+        peak = dynamics.advance(belief.state, belief.parameters, Schedule(), 0, effect).peak[0]
+        if peak > cap and once and isinstance(self._policy.controller, Optimal):
+            raise GoalError(
+                f"prevalence passes the cap before day {effect}, when measures can begin. Shorten "
+                f"the delay, or raise goal.peak to {peak * 1.0005:.4g} or more.",
+                "delay",
+            )
+        if peak > cap:
+            self.notes.append(Note(0, "relaxed", _TOO_LATE))
 
     def _order(self, schedule: Schedule, effect: int, following: float) -> None:
         """Put a plan in force, within the budget and the days. Whatever is cut is noted."""

@@ -2,13 +2,15 @@
 
 import copy
 import inspect
+import math
 from collections.abc import Callable
+from difflib import get_close_matches
 from functools import partial
 from typing import Annotated, Any
 
 from pydantic import Field
 
-from ..controllers import MPC, Controller, Goal, Situation, Threshold
+from ..controllers import MPC, Controller, FixedSchedule, Goal, Lockdown, Situation, Threshold
 from ..controllers.base import Planner
 from ..estimators import Belief, Clairvoyant, Estimator
 from ..estimators.oracles import Oracle
@@ -45,13 +47,16 @@ class Policy(Spec):
         own = {key: settings.pop(key) for key in list(settings) if canonical(key) in _KEYS}
         own = rekey({key: value for key, value in given.items() if value is not None} | own, _KEYS)
         if "controller" not in own:
-            hint = f" Is '{next(iter(settings))}' misspelt?" if settings else ""
-            raise InputError(f"is missing.{hint} {suggest('', CONTROLLERS.built_in)}", "controller")
+            for key in settings:
+                if get_close_matches(key.lower(), ["controller"]):
+                    rekey({key: None}, _KEYS)
+            raise InputError(f"is missing. {suggest('', CONTROLLERS.built_in)}", "controller")
         if not isinstance(own.get("options", {}), dict):
             raise InputError("needs a table such as { key = value }.", "options")
         own["controller"], own["options"] = _controller(
             own["controller"], own.get("options", {}) | settings
         )
+        _check_clash(own)
         if isinstance(own["controller"], MPC):
             own.setdefault("estimator", DEFAULT_ESTIMATOR)
         if "estimator" in own:
@@ -77,6 +82,10 @@ class Policy(Spec):
             )
             if self.every and not self.feedback and not isinstance(self.controller, Threshold):
                 raise InputError("has no effect on a plan made once. Add an `estimator`.", "every")
+        if self.delay > (first := _first_fixed_day(self.controller)):
+            raise InputError(
+                f"would cut off the measures fixed for day {first:g}. Shorten it.", "delay"
+            )
         if self.delay >= days:
             raise InputError(f"leaves no time for measures, which end on day {days}.", "delay")
         for span in (self.period * self.feedback, self.delay) if self.modulate else ():
@@ -109,6 +118,14 @@ class Policy(Spec):
 
 
 _KEYS = tuple(Policy.model_fields)
+
+
+def _first_fixed_day(controller: Any) -> float:
+    if isinstance(controller, FixedSchedule):
+        return min((day for day, level in controller.changes if level), default=math.inf)
+    if isinstance(controller, Lockdown) and controller.start is not None:
+        return controller.start
+    return math.inf
 
 
 def as_table(thing: Any, family: Family, key: str) -> dict[str, Any]:
@@ -156,6 +173,24 @@ def _controller(given: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any
     if kind is controller:
         return controller, _options(controller, options, 0)
     return controller, _options(getattr(controller, "plan", controller), options, 1)
+
+
+def _check_clash(settings: dict[str, Any]) -> None:
+    """A key that both a policy and a user's controller take would silently go to the policy."""
+    controller = settings["controller"]
+    if not isinstance(controller, Planner):
+        function = (
+            controller if inspect.isclass(controller) else getattr(controller, "plan", controller)
+        )
+        for key in inspect.signature(function).parameters.keys() & settings.keys() - {
+            "options",
+            *settings["options"],
+        }:
+            raise InputError(
+                "is a key of every policy, and also a parameter of your controller. Give the "
+                f"controller's as options = {{ {key} = ... }}, or rename it.",
+                key,
+            )
 
 
 def _estimator(given: Any) -> Any:

@@ -91,12 +91,12 @@ class Results:
             ):
                 truth = data[name].sel(policy=policy).to_numpy()[alive]
                 low, centre, high = data[f"belief_{name}"].sel(policy=policy).to_numpy()[alive].T
+                # A belief without spread can be no nearer than the filter's own integration.
+                slack = truth * np.where(high - low < 1e-6 * centre, 1e-3, 1e-9)
                 if (truth > 0).any():
                     rows[policy, name] = {
                         "error": np.median(abs(centre[truth > 0] / truth[truth > 0] - 1)),
-                        "coverage": np.mean(
-                            (low <= truth * (1 + 1e-9)) & (truth * (1 - 1e-9) <= high)
-                        ),
+                        "coverage": np.mean((low - slack <= truth) & (truth <= high + slack)),
                     }
         index = pd.MultiIndex.from_tuples(list(rows), names=["policy", "quantity"])
         return pd.DataFrame(list(rows.values()), index=index, columns=["error", "coverage"])

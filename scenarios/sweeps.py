@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..plant import InputError, limits
-from ..plant.spec import look_up
+from ..plant.spec import canonical, look_up
 from . import plots
 from .collection import Collection
 from .files import plain
@@ -66,6 +66,8 @@ def sweep(
         as_scenario(scenario),
         {key: _values(key, given) for key, given in over.items()},
     )
+    if len(set(map(canonical, axes))) < len(axes):
+        raise InputError("names a key twice. List all its values in one.", "over")
     points = math.prod(map(len, axes.values()))
     if not axes or points > limits.SWEEP_POINTS:
         raise InputError(

@@ -55,6 +55,12 @@ class Truth(Spec):
         if "population" in given:
             raise InputError("the plant has the model's population. Set it there.", "population")
         inherited = _inherited(model, kind)
+        lost = kind is not type(model) and set(inherited["initial"]) - set(kind.compartments)
+        if lost and "initial" not in given:
+            raise InputError(
+                f"is needed, since {kind.__name__} lacks some of the model's compartments.",
+                "initial",
+            )
         truth = kind(**inherited | given)
 
         drawn = (inherited.keys() | {"initial", "adherence"}) - given.keys()

@@ -65,7 +65,7 @@ def _aims(problem: Problem) -> tuple[float, float]:
         size = problem.size_floor + 0.01
     if size is None:
         return cap, math.inf
-    return cap, size - max((size - problem.size_floor) / 2, 1e-3)
+    return cap, max(size - max((size - problem.size_floor) / 2, 1e-3), problem.least_size)
 
 
 def _rescued(problem: Problem, states: Floats, cap: float, aim: float) -> Flags:

@@ -157,6 +157,12 @@ class Problem:
         return self.model.dynamics.stay(self.state, self.parameters)
 
     @property
+    def least_size(self) -> float:
+        """Near the least final size of any plan, where that is known. Solvers aim no lower."""
+        one_route = len(self.model.dynamics.equations.infections) == 1
+        return self.size_floor + 2e-4 if one_route and not self.size_at_end else 0.0
+
+    @property
     def pace(self) -> float:
         """The believed R0 over the model's."""
         believed = self.model.dynamics.rt(self.model.disease_free_state(), self.parameters)[0]

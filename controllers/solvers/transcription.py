@@ -179,5 +179,5 @@ def _settings(problem: Problem, guess: Floats, margins: Margins) -> Settings:
     elif problem.minimise != "cost":
         terms, aim = (effort / _SHARPNESS, 0.0, 0.0, 0.0), 10 * unit
     price = problem.patience * unit
-    size = (problem.size or 0.0) - margins.size
+    size = max(problem.size or 0.0, problem.least_size) - margins.size
     return Settings(*terms, aim, price, _CAP_PRICE * price, size, margins.wave)

@@ -97,6 +97,12 @@ def test_a_failing_policy_gives_status_1_pure_json_and_a_command_that_replays_it
             "run sereno --set model.gama=1",
             "sereno: model.gama: unknown key 'gama'. Did you mean 'gamma'",
         ),
+        ("run sereno --set policies.mcp.risk=0.1", "Did you mean 'mpc'"),
+        ("sweep s.toml --over model.r0=2,3 --over model.R0=4", "names a key twice"),
+        (
+            "run s.toml --set policies.none.controller=optimal --set policies.none.delay=40",
+            "before day 40",
+        ),
         ("run serano", "Did you mean 'sereno'"),
         ("run nowhere.toml", "nowhere.toml"),
         ("run s.toml --runs 0", "s.toml: runs"),

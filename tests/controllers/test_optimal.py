@@ -123,6 +123,7 @@ def test_a_dwell_time_holds_without_levels_too(follow, sereno):
     ("controller", "goal", "key"),
     [
         (Optimal(step=5), {"peak": 0.1, "final_size": 0.6}, "final_size"),
+        (Optimal(), {"peak": 1.0, "final_size": 0.5}, "final_size"),
         (Optimal(step=5), {"peak": 0.02, "max_level": 0.4}, "peak"),
         (Optimal(step=5), {"peak": 0.1, "final_size": 0.7, "budget": 30}, "budget"),
         (Optimal(step=10, levels=[0.2, 0.4]), {"peak": 0.05}, "peak"),

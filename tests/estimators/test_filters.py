@@ -156,3 +156,23 @@ def test_a_belief_is_read_by_name(sereno):
 def test_a_perfect_estimator_shows_a_seijr_plant_to_an_sir_planner_by_role(sereno):
     shares = np.array([0.5, 0.05, 0.1, 0.02, 0.3, 0.03])
     assert translate(shares, SEIJR(r0=3), sereno) == pytest.approx([0.5, 0.17, 0.33])
+
+
+def test_intervals_allow_for_whole_person_chance(noisy):
+    model = SIR(r0=2.9, gamma=0.1, initial={"I": 1e-3}, population=20_000)
+    changes = {"model": model, "uncertainty": {"demographic": True}, "days": 100, "runs": 40}
+    accuracy = run(noisy({"p": Policy("none", "ekf")}, **changes), workers=1).accuracy()
+    assert 0.85 <= accuracy["coverage"]["p", "prevalence"] <= 0.95
+
+
+def test_a_long_run_of_zeros_ends_a_small_outbreak_in_the_belief():
+    model = SIR(r0=2.9, gamma=0.1, initial={"I": 2e-3}, population=500)
+    state = track(EKF(), Knowledge(model, Uncertainty(demographic=True)), [0.0] * 60)
+    assert EKF().belief(state)["I"] * 500 < 1e-3
+
+
+def test_an_exact_belief_counts_as_covering(sereno):
+    accuracy = run(
+        Scenario(days=60, model=sereno, policies={"p": Policy("none", "ekf")})
+    ).accuracy()
+    assert (accuracy["coverage"] == 1).all()

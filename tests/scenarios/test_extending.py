@@ -112,6 +112,8 @@ def test_a_bad_answer_ends_that_run_alone_and_is_named_with_its_day(noisy, answe
 def test_an_option_that_a_policy_does_not_take_is_refused():
     with pytest.raises(InputError, match="Did you mean 'gain'"):
         Policy(lambda belief, gain=1: 0, gian=2)
+    with pytest.raises(InputError, match="also a parameter of your controller"):
+        Policy(lambda belief, delay=1: 0, delay=2)
 
 
 OPTIONS = {

@@ -117,6 +117,12 @@ def test_a_legacy_code_page_is_read_with_a_warning(load):
             "Did you mean 'daily_transmission'",
         ),
         ("[goal]", "[truth]\nbeta = 1\n[goal]", "truth.beta: unknown key"),
+        ("[goal]", "[truth]\nadherence = 80\n[goal]", "truth.adherence: .*write 0.8"),
+        ("[goal]", "[uncertainty]\nr0 = 0.1\n[goal]", "uncertainty.r0: needs a distribution"),
+        ("[goal]", "[reporting]\ndelay = 5\n[goal]", "mean = 5, sd = 3"),
+        ('"optimal"', '"schedule"\nchanges = [[10, 0.5]]\ndelay = 20', "delay: would cut off"),
+        ('controller = "optimal"', 'controler = "optimal"', "Did you mean 'controller'"),
+        ("= 0.75", "=\u00a00.75", "special space"),
         ('"optimal"', '"missing.py:Name"', "cannot read .*missing.py"),
     ],
 )
