@@ -96,8 +96,8 @@ def time_to_recover(r: float, gamma: float, s: float, i: float, share: float) ->
         raise InputError("the recovered share cannot fall.")
     if share == 0:
         return 0.0
-    if i <= 0 or after_recovering(r, s, i, share)[1] <= 0:
-        return math.inf
     recovered = share * _NODES
     prevalence = i - recovered - s * np.expm1(-r * recovered)
+    if i <= 0 or prevalence.min() <= 0:
+        return math.inf
     return float(share * (_WEIGHTS / prevalence).sum() / gamma)

@@ -40,5 +40,6 @@ def test_the_map_from_recovered_share_to_time_inverts_the_integration(model, par
 def test_edges_of_the_closed_forms():
     assert (sir.final_size(3, 1, 0), sir.peak(3, 1, 0), sir.herd_threshold(0.5)) == (0, 0, 0)
     assert sir.final_size(3, 1 / 3, 1e-30) == pytest.approx(2 / 3)
+    assert sir.time_to_recover(0, 1, 0.5, 0.25, 0.25) == math.inf
     assert sir.cost_bound(3, 0.1, 0.99, 0.01, size=0.6) == math.inf
     assert sir.cost_bound(3, 0.1, 0.99, 0.01, size=0.99) == 0
