@@ -67,7 +67,7 @@ def advise(
     encoding: cases.Encoding = None,
 ) -> None:
     """Estimate today's epidemic from a file of counts, and say what MPC would order."""
-    from ..scenarios import advice
+    from ..scenarios.realdata import advice
 
     paths = []
     if out is not None:

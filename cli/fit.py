@@ -63,7 +63,7 @@ def fit(
     encoding: cases.Encoding = None,
 ) -> None:
     """Estimate a model's parameters from a file of counts, and write them as a scenario."""
-    from ..scenarios import fitting
+    from ..scenarios.realdata import fitting
 
     paths = []
     if out is not None and out.suffix.lower() == ".toml":

@@ -47,7 +47,7 @@ def compute() -> tuple[list[Check], list[Chart]]:
     for cell, (*free, printed, reference, objective) in _TABLE.items():
         days, r0, form = cell
         model, name = SEIJR(r0=r0, incidence=FORMS[form]), f"T {days}, R0 {r0}, Model {form}"
-        step = max(0.1, days / 600)  # the references change the level ten times a day
+        step = 0.1  # the references change the level ten times a day
         controller = Optimal(minimise="weighted", weights=WEIGHTS, step=step)
         schedule = planned(controller, model, days, max_level=MAX_LEVEL)
         end = model.dynamics.advance(
