@@ -138,7 +138,9 @@ class MPC:
         end = potential(r0, 1 / r0 - MARGIN if size is None else 1 - size, 0)
         miss = ca.log(potential(r0, s, i) / end) if logs else potential(r0, s, i) / end - 1
         if soft:  # and the final size can be out of reach
-            mpc.nlp_obj += 30 * ca.log1p(ca.exp(50 * ca.log(miss + 1))) / 50
+            # The price of a miss is epiloop's: ten infectious periods at level 1 for each e-fold.
+            price = 10 / GAMMA / step
+            mpc.nlp_obj += price * ca.log1p(ca.exp(50 * ca.log(miss + 1))) / 50
         else:
             mpc.nlp_cons.append(miss)
             mpc.nlp_cons_lb.append(np.array([[-np.inf]]))

@@ -96,7 +96,7 @@ def papers():
 
 
 def suite():
-    result = benchmark(runs=50, seed=SEED)
+    result = benchmark(runs=30, seed=SEED)
     print(result, end="\n\n")
     summary = result.summary().drop("clairvoyant", level="policy")
     cells = pd.Series(

@@ -32,6 +32,8 @@ def cautious(problem: Problem) -> Schedule:
         least = min(steps.safe or [0.0]) if steps else problem.floor
         options = np.maximum(choices, least) if start < problem.commit else choices
         size = problem.size or aim
+        if problem.feedback and problem.size is not None and changes and problem.dormant(state):
+            size = math.inf
         if not options[0] and problem.might_meet(state, size if size < math.inf else None):
             free = dynamics.release(state, problem.parameters, _TOLERANCE)
             if free.peak[0] <= cap and not free.final_size[0] > size:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
 
+import numpy as np
 from pydantic import model_validator
 
 from ...plant import InputError, Model, Schedule
@@ -13,12 +14,17 @@ from ...plant.dynamics import Passage
 from ...plant.integrator import TOLERANCE
 from ...plant.spec import NonNegative, Spec
 from ..goal import CAP_TOLERANCE
+from .stages import SIZE_SLOPE
 
 PATIENCE = 10.0
 """Where feedback cannot meet the final size, measures go on while they lower it at no less than
 one part in this many of their best pace. What is then given up is about 5% of the excess."""
 _HYSTERESIS = 0.04
 """A small miss: this share of the margin above the herd threshold."""
+_SLOW = 1.25
+"""Rt without measures."""
+FAR_OFF = 60
+"""Infectious periods, beyond which feedback plans only if its measures reach that far."""
 _INSISTENCE = 3e3
 """The same for a plan that is made once, and refused if it falls short."""
 
@@ -209,11 +215,28 @@ class Problem:
         if not dynamics.infected(self.state) > 0 or self.budget <= 1e-9:
             return Solution(Schedule(), self.replay(Schedule()))
         if size is not None and last is not None and not last.schedule.cost(self.start - self.step):
-            size += _HYSTERESIS * max(size - self.size_floor, 0.0)
+            size = (
+                1.0
+                if self.dormant(self.state)
+                else size + _HYSTERESIS * max(size - self.size_floor, 0.0)
+            )
         if self.minimise != "cost" or not self.might_meet(self.state, size):
             return None
         free = self.replay(Schedule())
         return Solution(Schedule(), free) if self.met_by(free, size) else None
+
+    def dormant(self, state: Floats) -> bool:
+        """Whether the end is far off, and too few are infected for measures to pay just now.
+
+        The optimiser would search years of a nearly flat objective, only to wait.
+        """
+        if self.end - self.start < FAR_OFF * self.stay:
+            return False
+        if self.model.dynamics.rt(state, self.parameters)[0] > _SLOW:
+            return False  # a fast wave can need measures well before they seem to pay
+        held = self.hold(state[None], np.array([self.max_level]), self.stay).states
+        sizes = self.model.dynamics.final_size(np.vstack([state, held]), self.parameters)
+        return bool(PATIENCE * SIZE_SLOPE * (sizes[0] - sizes[1]) < self.max_level)
 
     def might_meet(self, state: Floats, size: float | None) -> bool:
         """False if releasing now plainly ends above a final size. Far quicker than a replay."""

@@ -3,7 +3,7 @@ import pytest
 
 from epiloop.controllers.solvers import shooting
 from epiloop.plant import SIR, Schedule
-from epiloop.scenarios import Policy, Scenario, run
+from epiloop.scenarios import Policy, Scenario, replay, run
 
 CAPPED = {"max_level": 0.8, "peak": 0.1, "final_size_margin": 0.03}
 BUDGET = {"max_level": 0.75, "budget": 15}
@@ -248,3 +248,14 @@ def test_do_mpcs_tree_is_more_careful_than_planning_on_the_mean(noisy):
     results = run(noisy({"mpc": "mpc", "tree": "do-mpc"}, runs=3), workers=1)
     assert results.compare("tree", "mpc")["high"]["peak"] < 0
     assert results.runs["failures"].sum() == 0
+
+
+def test_a_far_off_end_does_not_make_the_plans_longer(monkeypatch):
+    """In this run the final size slips out of reach just as measures end."""
+    build, lengths = shooting._program, []
+    monkeypatch.setattr(
+        shooting, "_program", lambda *key: lengths.append(key[0].length) or build(*key)
+    )
+    scenario = Scenario.load("uncertain-outbreak").replace(days=4200, policies={"p": "mpc"})
+    assert replay(scenario, "p", 40).runs["excess"].item() < 0.04
+    assert max(lengths) <= 128
