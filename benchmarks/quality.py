@@ -8,8 +8,6 @@ The seed is one on which nothing was tuned.
 import sys
 import time
 
-import pandas as pd
-
 from epiloop.report.findings import difference, number
 from epiloop.scenarios import Policy, Scenario, benchmark, run
 from epiloop.scenarios.benchmarking import built_in_policies
@@ -98,12 +96,14 @@ def papers():
 def suite():
     result = benchmark(runs=30, seed=SEED)
     print(result, end="\n\n")
-    summary = result.summary().drop("clairvoyant", level="policy")
-    cells = pd.Series(
-        [f"{r.within_cap:.0%}, {r.excess:.3f}, {r.cost_ratio:.2f}" for r in summary.itertuples()],
-        summary.index,
-    ).unstack(sort=False)
-    show(["Scenario", *cells.columns], cells.itertuples())
+    summary, names = result.summary(), result.policies[:-1]  # the last is the reference
+
+    def cell(row):
+        return f"{row['within_cap']:.0%}, {row['excess']:.3f}, {row['cost_ratio']:.2f}"
+
+    scenarios = summary.index.unique("scenario")
+    rows = [(s, *(cell(summary.loc[s, name]) for name in names)) for s in scenarios]
+    show(["Scenario", *names], rows)
     print("Failed solves:", summary["failures"].sum(), "Missing runs:", summary["missing"].sum())
 
 
