@@ -215,7 +215,7 @@ class Study:
         scenario = self.scenario
         fits = max(_BATCH_NUMBERS // (scenario.days * len(scenario.plant.model.compartments)), 1)
         if scenario.policies[name].feedback:
-            return min(math.ceil(scenario.runs / 20), 16, fits)
+            return min(math.ceil(scenario.runs / 50), 16, fits)
         return min(fits, 256) if scenario.uncertainty.demographic or scenario.metrics else fits
 
 

@@ -18,7 +18,9 @@ def run(folder, *command):
     done = subprocess.run(
         command, cwd=folder, env=os.environ | {"PATH": path}, capture_output=True, text=True
     )
-    assert (done.returncode, done.stderr) == (0, "")
+    assert done.returncode == 0, done.stderr
+    # A Dask cluster logs its own timeouts as it closes on a busy machine.
+    assert done.stderr == "" or "from distributed import" in str(command)
     return done.stdout
 
 
