@@ -27,7 +27,8 @@ def cautious(problem: Problem) -> Schedule:
     block = round(steps.held(problem.step) / problem.step) if steps else 1
     edges = np.append(problem.edges[:-1:block], problem.end)
     level, switches = (steps.current, steps.switches) if steps else (0.0, None)
-    state, left, changes = problem.state, problem.budget, []
+    state, left = problem.state, problem.budget
+    changes: list[tuple[float, float]] = []
     for start, end in pairwise(edges.tolist()):
         least = min(steps.safe or [0.0]) if steps else problem.floor
         options = np.maximum(choices, least) if start < problem.commit else choices
