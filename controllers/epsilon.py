@@ -15,7 +15,6 @@ from .base import Plan, Situation, check_level
 from .goal import Goal, GoalError
 from .outbreak import Outbreak, SIRPlanner, root
 from .solvers.line import minimise_on
-from .solvers.problem import PATIENCE
 
 
 def optimal_r(outbreak: Outbreak, start: float) -> float:
@@ -105,8 +104,7 @@ def _while_useful(now: Outbreak, r: float) -> float:
     """Days until measures lower V at only a small part of their best pace."""
 
     def pace(share: float) -> float:
-        then = now.beyond(r, share)
-        return then.i - sir.potential(then.r0, then.s, then.i) / PATIENCE
+        return now.beyond(r, share).payoff
 
     if pace(now.to_peak(r)) <= 0:
         return 0.0

@@ -125,14 +125,16 @@ class Optimal(Planner):
         step, dwell = self.step or self._default_step(situation), self.dwell or 0.0
         grid = lay_grid(situation, step, dwell, self.horizon or math.inf, bool(self.levels))
         start, end = float(grid.edges[0]), float(grid.edges[-1])
-        held = belief.model.dynamics.advance(belief.state, belief.parameters, past, now, start)
-        steps = None
+        state, steps = belief.state, None
+        if start > now:
+            dynamics = belief.model.dynamics
+            state = dynamics.advance(state, belief.parameters, past, now, start).states[0]
         if self.levels:
             switches = None if self.max_switches is None else self.max_switches - len(past)
             steps = Steps(tuple(sorted({0.0, *self.levels})), dwell, past.at(now), switches)
         return Problem(
             model=belief.model,
-            state=held.states[0],
+            state=state,
             parameters=belief.parameters,
             edges=grid.edges,
             step=grid.step,

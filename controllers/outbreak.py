@@ -78,11 +78,12 @@ class Outbreak:
     @property
     def worth_suppressing(self) -> bool:
         """Whether measures still lower the final size at a fair part of their best pace."""
-        return (
-            self.i > 0
-            and self.r0 * self.s > 0
-            and self.i * PATIENCE > sir.potential(self.r0, self.s, self.i)
-        )
+        return self.i > 0 and self.r0 * self.s > 0 and self.payoff > 0
+
+    @property
+    def payoff(self) -> float:
+        """Positive while measures pay. They lower V at I / V of their best pace."""
+        return self.i - sir.potential(self.r0, self.s, self.i) / PATIENCE
 
     @property
     def lowest_r(self) -> float:

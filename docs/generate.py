@@ -98,6 +98,7 @@ _HIDDEN = {
     "Outbreak": (
         "growing",
         "worth_suppressing",
+        "payoff",
         "lowest_r",
         "r_at",
         "level_for",

@@ -69,7 +69,7 @@ class Belief:
         if not 0 <= coverage <= 1:
             raise InputError(f"coverage is a share from 0 to 1, not {coverage}.")
         ordered = np.sort(self.samples(name))
-        outside = round((1 - coverage) / 2 * (len(ordered) - 1))
+        outside = beyond(len(ordered), coverage)
         return float(ordered[outside]), float(ordered[-1 - outside])
 
     def forecast(self, schedule: Schedule, days: int) -> Forecast:
@@ -114,3 +114,8 @@ class Belief:
             case "Rt":
                 return model.dynamics.rt(states, parameters, self.level)
         return states[:, model.compartments.index(name)]
+
+
+def beyond(count: int, coverage: float) -> int:
+    """How many of some samples lie beyond each end of a central interval."""
+    return round((1 - coverage) / 2 * (count - 1))

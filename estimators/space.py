@@ -18,7 +18,7 @@ import numpy as np
 
 from ..plant.arrays import Floats, Symbol
 from ..plant.equations import runge_kutta, total
-from ..plant.native import Native
+from ..plant.native import Native, call, kernel, rows
 from .base import Knowledge, Observation
 from .belief import Belief
 from .forecast import chance_scale
@@ -55,7 +55,7 @@ class Space:
         self._others = [i for i in range(len(self.model.compartments)) if i != self._reference]
         self._learnt = [i for i, name in enumerate(self.prior.names) if name != "initial"]
         self._delay, self._factors = self.reporting.delay.weights(), self.reporting.factors()
-        self._case_weights: dict[tuple[int, int], Floats] = {}
+        self._case_weights: dict[tuple[int, int], Floats | None] = {}
         self._nobody = 1e-6 / self.model.population  # keeps the logarithm of no incidence finite
 
         self.noises = 2 + self.uncertainty.demographic
@@ -154,10 +154,8 @@ class Space:
         notes: tuple[tuple[int, str], ...],
     ) -> Belief:
         """The belief that a central vector and equally likely ones stand for."""
-        values = self._decode(
-            np.vstack([centre[: self.core], samples[:, : self.core]]), np.zeros(1)
-        )
-        x, p = values[:, : self.ratios + 1].copy(), values[:, self.ratios + 1 :].copy()
+        decoder = self._decoder
+        x, p = _decode(decoder.address, decoder.size, self.ratios + 1, rows(centre), rows(samples))
         return Belief(self.model, day, x[0], p[0], x[1:], p[1:], level, self.uncertainty, notes)
 
     def probes(self, observation: Observation) -> list[Probe | None]:
@@ -165,7 +163,7 @@ class Space:
         probes: list[Probe | None] = [None]
         if not math.isnan(observation.cases):
             weights = self._weights(observation.day, observation.span)
-            if weights.any():
+            if weights is not None:
                 probes[0] = Probe(
                     observation.cases, _size(self.reporting.dispersion), weights, 0.0, 0
                 )
@@ -174,7 +172,7 @@ class Space:
         return probes
 
     @cached_property
-    def _decode(self) -> Native:
+    def _decoder(self) -> Native:
         return Native(*self._symbols, ca.vertcat(*self.decode(self._symbols[0])))
 
     @cached_property
@@ -196,13 +194,31 @@ class Space:
             probes.append(Probe(0.0, _size(census.dispersion), weights, constant, self.ratios))
         return probes
 
-    def _weights(self, day: int, span: int) -> Floats:
+    def _weights(self, day: int, span: int) -> Floats | None:
+        """Of past incidence in a report, or None if no case is ever reported on such a day."""
         key = day % 7, span
         if key not in self._case_weights:
             factors = self._factors[(day - 1 - np.arange(span)) % 7]
             lags = self.model.population * np.convolve(factors, self._delay)
-            self._case_weights[key] = np.pad(lags, (self.core, self.size - self.core - len(lags)))
+            weights = np.pad(lags, (self.core, self.size - self.core - len(lags)))
+            self._case_weights[key] = weights if weights.any() else None
         return self._case_weights[key]
+
+
+@kernel
+def _decode(
+    decoder: int, size: int, compartments: int, centre: Floats, samples: Floats
+) -> tuple[Floats, Floats]:
+    """The shares and the parameters of the centre, and then of each sample."""
+    count, out, unused = 1 + len(samples), np.empty(size), np.empty(0)
+    shares, parameters = np.empty((count, compartments)), np.empty((count, size - compartments))
+    for row in range(count):
+        call(decoder, samples[row - 1] if row else centre[0], unused, 0.0, 0.0, out)
+        for i in range(compartments):
+            shares[row, i] = out[i]
+        for i in range(compartments, size):
+            parameters[row, i - compartments] = out[i]
+    return shares, parameters
 
 
 def _size(dispersion: float | None) -> float:

@@ -96,7 +96,7 @@ def rows(array: Floats) -> Floats:
     """A vector or matrix as the one kind of matrix that kernels are compiled for."""
     if not (array.flags.carray and array.dtype == np.float64):
         array = np.array(array, dtype=np.float64, order="C")
-    return array.reshape(-1, array.shape[-1])
+    return array if array.ndim == 2 else array.reshape(-1, array.shape[-1])
 
 
 @kernel

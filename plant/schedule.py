@@ -77,6 +77,10 @@ class Schedule:
 
     def cost(self, start: float = 0.0, end: float = math.inf) -> float:
         """The integral of the level, in level-days."""
+        index = bisect_right(self.days, start)
+        if index == bisect_left(self.days, end) and end > start:  # one level, as on most days
+            level = self.levels[index - 1] if index else 0.0
+            return (end - start) * level if level else 0.0
         return math.fsum((b - a) * level for a, b, level in self.pieces(start, end) if level)
 
     def before(self, day: float) -> "Schedule":

@@ -71,7 +71,7 @@ class Pilot:
                 self._scenario.knowledge, truth, self.day, self._last_level()
             )
         if not isinstance(belief, Belief) or not math.isfinite(
-            belief.state.sum() + belief.parameters.sum()
+            sum(belief.state.tolist()) + sum(belief.parameters.tolist())
         ):
             raise PolicyError("the estimator did not return a Belief of finite numbers.")
         if belief.day != self.day:

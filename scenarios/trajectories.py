@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..estimators import Belief
+from ..estimators.belief import Belief, beyond
 from ..plant import Schedule
 from ..plant.arrays import Floats, Ints
 from ..plant.epidemic import Epidemics
@@ -26,7 +26,7 @@ def estimates(belief: Belief) -> Floats:
     parameters = np.concatenate([belief.parameters[None], belief.parameter_samples])
     values = belief.model.dynamics.signals(states, parameters, float(belief.level))
     values[:, 1:].sort()
-    outside = 1 + round(0.05 * (len(states) - 2))
+    outside = 1 + beyond(len(belief.state_samples), 0.9)
     return values.take((outside, 0, -outside), axis=1)
 
 

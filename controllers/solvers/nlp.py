@@ -52,12 +52,13 @@ class Solver:
         That is most of an iteration's work, and an approximate one leads to the same solution.
         """
         tolerance = 1e-8 if exact else 1e-5
+        # `no_nlp_grad` would build faster, but CasADi then writes past the end of its work vectors.
         options: dict[str, Any] = {
             "print_time": False,
             "show_eval_warnings": False,
             "calc_lam_p": False,
+            "error_on_fail": True,
         }
-        options["error_on_fail"] = True
         if method == "fatrop":
             options |= {"structure_detection": "auto", "equality": equality}
             options["cache"] = _derivatives(problem, *rough or (problem["f"], problem["g"]))

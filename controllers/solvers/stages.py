@@ -76,17 +76,7 @@ class Stages:
         in_logs = in_logarithms(equations)
         v = ca.SX.sym("v", self.size + 1)
         x = self._shares(ca.exp(v[:-1]) if in_logs else v[:-1])
-        if in_logs:
-            rates = equations.rates(x, equations.p, level)
-            change = ca.SX.zeros(len(equations.names))
-            for flow, (source, target) in enumerate(
-                zip(equations.sources, equations.targets, strict=True)
-            ):
-                change[source] -= rates[flow]
-                if target in self.kept:
-                    change[target] += rates[flow] / x[target] * x[source]
-        else:
-            change = equations.derivative(x, equations.p, level)
+        change = self._growth(x, level) if in_logs else equations.derivative(x, equations.p, level)
         slope = ca.vertcat(change[self.kept], total(x, equations.infected))
         height = (
             self._log_prevalence(v[:-1])
@@ -112,6 +102,19 @@ class Stages:
                 y = runge_kutta(slope_at, y, h)
         after = y[:-1] if in_logs else ca.log(ca.fmax(y[:-1], _TINY))
         return [after, y[-1], ca.vertcat(*bounds, self._log_prevalence(after))]
+
+    def _growth(self, x: Symbol, level: Symbol) -> Symbol:
+        """The derivative of each share's logarithm."""
+        e = self._equations
+        growth, rates = ca.SX.zeros(len(e.names)), e.rates(e.x, e.p, e.u)
+        for flow, (source, target) in enumerate(zip(e.sources, e.targets, strict=True)):
+            rate, receiver = rates[flow], e.x[target]
+            # Cancelling the share spares each derivative a product and a quotient: a quarter of it.
+            rest = _cancel(rate, receiver)
+            growth[source] -= rate if rest is None else rest * receiver
+            if target in self.kept:
+                growth[target] += (rate / receiver if rest is None else rest) * e.x[source]
+        return ca.substitute(growth, ca.vertcat(e.x, e.u), ca.vertcat(x, level))
 
     def _generations(self, x: Symbol) -> tuple[Symbol, Symbol, Symbol]:
         """The force still to come from those infected now, the next-generation forces, and S."""
@@ -177,6 +180,19 @@ def _influential(equations: Equations) -> list[int]:
     for _ in range(x.numel()):
         kept |= depends[kept].any(axis=0)
     return [int(i) for i in np.flatnonzero(kept)]
+
+
+def _cancel(product: Symbol, factor: Symbol) -> Symbol | None:
+    """A product without one of its factors, or None if it has no such factor."""
+    if ca.is_equal(product, factor):
+        return ca.SX(1)
+    if product.op() in (ca.OP_MUL, ca.OP_DIV):
+        left, right = product.dep(0), product.dep(1)
+        if (rest := _cancel(left, factor)) is not None:
+            return rest * right if product.op() == ca.OP_MUL else rest / right
+        if product.op() == ca.OP_MUL and (rest := _cancel(right, factor)) is not None:
+            return left * rest
+    return None
 
 
 def _function(inputs: list[Symbol], outputs: list[Symbol]) -> Any:

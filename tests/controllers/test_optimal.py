@@ -14,8 +14,20 @@ from epiloop.controllers import (
     WaitMaintainRelax,
 )
 from epiloop.controllers.solvers import nlp, shooting
+from epiloop.controllers.solvers.stages import stages_of
 from epiloop.estimators import Belief
-from epiloop.plant import SEIJR, SEIR, SIR, InputError, Schedule, interrupts, simulate, sir
+from epiloop.plant import (
+    SEIJR,
+    SEIR,
+    SIR,
+    Flow,
+    InputError,
+    Model,
+    Schedule,
+    interrupts,
+    simulate,
+    sir,
+)
 
 HIGHEST = 1 - 0.66 / 2.9
 LEVELS = np.linspace(0, HIGHEST, 4).tolist()
@@ -202,3 +214,28 @@ def test_the_adapter_stops_nan_sees_failure_and_raises_a_swallowed_interrupt():
         interrupts._pressed.set()
         solve(0, 2)
         pytest.fail("the solve went on")
+
+
+@pytest.mark.parametrize(
+    "force",
+    [
+        lambda beta, i: beta * i,
+        lambda beta, i: i * beta / (1 + 20 * i),
+        lambda beta, i: beta * i * i / (i + 0.01),
+        lambda beta, i: beta * i + 0.002 * (i > 0.01),
+        lambda beta, i: beta * np.log(1 + 9 * i) / 9,
+    ],
+)
+def test_the_optimisers_stage_follows_the_plant_whether_or_not_prevalence_cancels(force):
+    class Own(Model):
+        compartments, infected = ("S", "I", "R"), ("I",)
+        beta: float = 0.3
+
+        def flows(self, x, u):
+            return [Flow("S", "I", (1 - u) * force(self.beta, x.I)), Flow("I", "R", 0.1)]
+
+    model = Own(initial={"I": 0.03, "R": 0.1})
+    stages = stages_of(model.dynamics.equations, 4)
+    after = stages.stage(stages.logs(model.initial_state()), model.parameter_vector(), 0.2, 7)[0]
+    truth = simulate(model, Schedule([(0, 0.2)]), days=7).states[-1]
+    assert np.exp(after.full().ravel()) == pytest.approx(truth[:2], rel=1e-4)
