@@ -17,6 +17,7 @@ _STEPS = 8
 """Changes of the plan that are printed."""
 
 
+@cases.reads_cases
 def advise(
     file: cases.CaseFile,
     scenario: Annotated[
@@ -53,18 +54,7 @@ def advise(
     ] = None,
     overwrite: surveillance.Overwrite = False,
     as_json: surveillance.Json = False,
-    column: cases.Column = None,
-    region: cases.Region = None,
-    kind: cases.Kind = None,
-    where: cases.Where = None,
-    combine: cases.Combine = None,
-    date_column: cases.DateColumn = None,
-    date_order: cases.DateOrder = None,
-    week_date: cases.WeekDate = None,
-    decimal: cases.Decimal = None,
-    missing: cases.Missing = None,
-    sheet: cases.Sheet = None,
-    encoding: cases.Encoding = None,
+    **reading: Any,
 ) -> None:
     """Estimate today's epidemic from a file of counts, and say what MPC would order."""
     from ..scenarios.realdata import advice
@@ -87,18 +77,7 @@ def advise(
         changes=parse_changes(changes),
         seed=seed,
         run=run,
-        column=column,
-        region=region,
-        kind=kind,
-        where=where,
-        combine=combine,
-        date_column=date_column,
-        date_order=date_order,
-        week_date=week_date,
-        decimal=decimal,
-        missing=missing,
-        sheet=sheet,
-        encoding=encoding,
+        **reading,
     )
     if paths:
         _write(result, paths)

@@ -1,79 +1,56 @@
 """`epiloop cases`, and the options of every command that reads a case file."""
 
+import inspect
 import json
 import shutil
 import textwrap
+from inspect import Parameter
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-_PANEL = "Reading the case file"
-
-
-def _option(flag: str, metavar: str, text: str) -> Any:
-    return typer.Option(flag, metavar=metavar, help=text, rich_help_panel=_PANEL)
-
-
 CaseFile = Annotated[
     Path, typer.Argument(metavar="FILE", help="Counts of cases: CSV, TSV or xlsx, up to 50 MB.")
 ]
-Column = Annotated[str | None, _option("--column", "NAME", "The column of counts.")]
-Region = Annotated[str | None, _option("--region", "NAME", "The region; its parts are added up.")]
-Kind = Annotated[str | None, _option("--kind", "KIND", "daily, weekly, cumulative or prevalence.")]
-Where = Annotated[
-    list[str] | None, _option("--where", "COLUMN=VALUE", "Keep only such rows. Repeatable.")
-]
-Combine = Annotated[str | None, _option("--combine", "HOW", "sum or last, for rows of one date.")]
-DateColumn = Annotated[
-    str | None, _option("--date-column", "NAME", "The column of dates or day numbers.")
-]
-DateOrder = Annotated[str | None, _option("--date-order", "ORDER", "dmy, mdy or ymd.")]
-WeekDate = Annotated[
-    str | None, _option("--week-date", "DAY", "start or end: the day that dates a week.")
-]
-Decimal = Annotated[str | None, _option("--decimal", "MARK", "point or comma.")]
-Missing = Annotated[
-    list[str] | None, _option("--missing", "MARK", "A mark for a missing value. Repeatable.")
-]
-Sheet = Annotated[str | None, _option("--sheet", "NAME", "The sheet of a workbook.")]
-Encoding = Annotated[str | None, _option("--encoding", "NAME", "Such as utf-8 or cp1250.")]
+_READING = {
+    "column": (str, "NAME", "The column of counts."),
+    "region": (str, "NAME", "The region; its parts are added up."),
+    "kind": (str, "KIND", "daily, weekly, cumulative or prevalence."),
+    "where": (list[str], "COLUMN=VALUE", "Keep only such rows. Repeatable."),
+    "combine": (str, "HOW", "sum or last, for rows of one date."),
+    "date_column": (str, "NAME", "The column of dates or day numbers."),
+    "date_order": (str, "ORDER", "dmy, mdy or ymd."),
+    "week_date": (str, "DAY", "start or end: the day that dates a week."),
+    "decimal": (str, "MARK", "point or comma."),
+    "missing": (list[str], "MARK", "A mark for a missing value. Repeatable."),
+    "sheet": (str, "NAME", "The sheet of a workbook."),
+    "encoding": (str, "NAME", "Such as utf-8 or cp1250."),
+}
 
 
+def reads_cases(command: Any) -> Any:
+    """Show Typer the reader's options in place of a command's last parameter, `**reading`."""
+    signature = inspect.signature(command)
+    parameters = list(signature.parameters.values())[:-1]
+    for name, (kind, metavar, text) in _READING.items():
+        option = typer.Option(f"--{name.replace('_', '-')}", metavar=metavar, help=text)
+        hint = command.__annotations__[name] = Annotated[kind | None, option]
+        parameters.append(Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=hint))
+    command.__signature__ = signature.replace(parameters=parameters)
+    return command
+
+
+@reads_cases
 def cases(
     file: CaseFile,
-    column: Column = None,
-    region: Region = None,
-    kind: Kind = None,
-    where: Where = None,
-    combine: Combine = None,
-    date_column: DateColumn = None,
-    date_order: DateOrder = None,
-    week_date: WeekDate = None,
-    decimal: Decimal = None,
-    missing: Missing = None,
-    sheet: Sheet = None,
-    encoding: Encoding = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON alone.")] = False,
+    **reading: Any,
 ) -> None:
     """Show how a file of case counts is understood, and each repair made to it."""
     from ..estimators.cases import read_cases
 
-    summary = read_cases(
-        file,
-        column=column,
-        region=region,
-        kind=kind,
-        where=where,
-        combine=combine,
-        date_column=date_column,
-        date_order=date_order,
-        week_date=week_date,
-        decimal=decimal,
-        missing=missing,
-        sheet=sheet,
-        encoding=encoding,
-    ).to_dict()
+    summary = read_cases(file, **reading).to_dict()
     # Plain output, so that nothing from the file is taken for markup.
     typer.echo(json.dumps(summary, indent=2) if as_json else describe(summary))
 

@@ -1,7 +1,7 @@
 """`epiloop fit`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 _UNITS = {"beta": "per day", "growth_rate": "per day", "initial": "share infected on day 0"}
 
 
+@cases.reads_cases
 def fit(
     file: cases.CaseFile,
     population: Annotated[
@@ -49,18 +50,7 @@ def fit(
     ] = None,
     overwrite: surveillance.Overwrite = False,
     as_json: surveillance.Json = False,
-    column: cases.Column = None,
-    region: cases.Region = None,
-    kind: cases.Kind = None,
-    where: cases.Where = None,
-    combine: cases.Combine = None,
-    date_column: cases.DateColumn = None,
-    date_order: cases.DateOrder = None,
-    week_date: cases.WeekDate = None,
-    decimal: cases.Decimal = None,
-    missing: cases.Missing = None,
-    sheet: cases.Sheet = None,
-    encoding: cases.Encoding = None,
+    **reading: Any,
 ) -> None:
     """Estimate a model's parameters from a file of counts, and write them as a scenario."""
     from ..scenarios.realdata import fitting
@@ -83,18 +73,7 @@ def fit(
         day_zero=day_zero,
         levels=levels,
         method=method,
-        column=column,
-        region=region,
-        kind=kind,
-        where=where,
-        combine=combine,
-        date_column=date_column,
-        date_order=date_order,
-        week_date=week_date,
-        decimal=decimal,
-        missing=missing,
-        sheet=sheet,
-        encoding=encoding,
+        **reading,
     )
     if paths:
         from ..report.cases import plot_fit
