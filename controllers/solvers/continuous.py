@@ -11,7 +11,7 @@ from ...plant.arrays import Floats
 from ...plant.models import is_sir
 from . import shooting
 from .cautious import cautious
-from .problem import FAR_OFF, Outcome, Problem, Solution
+from .problem import Outcome, Problem, Solution
 from .stages import stages_of
 from .transcription import Margins, Task, transcribe
 
@@ -20,6 +20,8 @@ Method = Callable[[Task, bool], Iterator[tuple[Floats, bool]]]
 _SNAP = 1e-4
 """An interior-point method stops just short of a bound. A level this near is put on it."""
 _CORRECTIONS = 6
+_FAR_OFF = 60
+"""Infectious periods after its last measure, beyond which feedback does not plan."""
 
 
 def solve(
@@ -112,7 +114,7 @@ def _refine(problem: Problem, start: Solution, method: Method) -> Solution | Non
         end = max((problem.commit if problem.feedback else 0, *start.schedule.days[-1:]))
         count = min(int(np.searchsorted(problem.edges, end + problem.stay)) + 1, stretches)
         if problem.feedback:
-            far = int(np.searchsorted(problem.edges, end + FAR_OFF * problem.stay))
+            far = int(np.searchsorted(problem.edges, end + _FAR_OFF * problem.stay))
             stretches = min(stretches, max(far, count))
     margins = Margins(cap=2e-4, size=1e-5) if problem.feedback else Margins(cap=1e-6, size=1e-7)
     margins, corrections = margins._replace(wave=_wave_offset(problem, start.outcome)), 0

@@ -23,8 +23,6 @@ _HYSTERESIS = 0.04
 """A small miss: this share of the margin above the herd threshold."""
 _SLOW = 1.25
 """Rt without measures."""
-FAR_OFF = 60
-"""Infectious periods, beyond which feedback plans only if its measures reach that far."""
 _INSISTENCE = 3e3
 """The same for a plan that is made once, and refused if it falls short."""
 
@@ -226,12 +224,10 @@ class Problem:
         return Solution(Schedule(), free) if self.met_by(free, size) else None
 
     def dormant(self, state: Floats) -> bool:
-        """Whether the end is far off, and too few are infected for measures to pay just now.
+        """Whether too few are infected for measures to pay just now.
 
-        The optimiser would search years of a nearly flat objective, only to wait.
+        The optimiser would search a long and nearly flat objective, only to wait.
         """
-        if self.end - self.start < FAR_OFF * self.stay:
-            return False
         if self.model.dynamics.rt(state, self.parameters)[0] > _SLOW:
             return False  # a fast wave can need measures well before they seem to pay
         held = self.hold(state[None], np.array([self.max_level]), self.stay).states
