@@ -15,12 +15,11 @@ BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```$", re.DOTALL | re.MULTILINE
 
 def run(folder, *command):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    done = subprocess.run(
-        command, cwd=folder, env=os.environ | {"PATH": path}, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
     # A Dask cluster logs its own timeouts as it closes on a busy machine.
-    assert done.stderr == "" or "from distributed import" in str(command)
+    environment = os.environ | {"PATH": path, "DASK_LOGGING__DISTRIBUTED": "critical"}
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert done.stderr == ""
     return done.stdout
 
 
