@@ -106,7 +106,11 @@ def transcribe(problem: Problem, count: int, guess: Floats, margins: Margins) ->
     """The first `count` stretches of a problem, padded to a length for which solvers are kept."""
     equations, stretches = problem.model.dynamics.equations, np.diff(problem.edges[: count + 1])
     substeps = _substeps(problem, max(problem.step, float(stretches.max())))
-    length = _round_up(count, stages_of(equations, substeps).work) if problem.feedback else count
+    length = count
+    if problem.feedback:
+        length = _round_up(count, stages_of(equations, substeps).work * count < _QUICK_TO_BUILD)
+    elif count < len(problem.edges) - 1:  # the points of a sweep then share a few solvers
+        length = _round_up(count, finely=True)
     days = np.append(stretches, np.zeros(length - count))
     form = Form(
         equations,
@@ -147,10 +151,10 @@ def transcribe(problem: Problem, count: int, guess: Floats, margins: Margins) ->
     )
 
 
-def _round_up(count: int, work: int) -> int:
-    """A length for which a solver is kept. Where stages are much `work` to build, there are few."""
+def _round_up(count: int, finely: bool) -> int:
+    """A length for which a solver is kept: one of four in each doubling, or the doubling alone."""
     octave = math.ceil(math.log2(count))
-    unit = 2 ** max(octave - (3 if work * count < _QUICK_TO_BUILD else 1), 2)
+    unit = 2 ** max(octave - (3 if finely else 1), 2)
     return int(unit * math.ceil(count / unit))
 
 
