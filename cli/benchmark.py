@@ -35,7 +35,6 @@ def benchmark(
 ) -> None:
     """Rank policies over a suite of uncertain outbreaks."""
     from ..scenarios import benchmarking
-    from ..scenarios.collection import part_folder
 
     suite = scenario or benchmarking.SUITE
     work = partial(
@@ -50,8 +49,7 @@ def benchmark(
         print_json({"folder": str(folder), "ranking": ranking, "scenarios": rows})
     else:
         _show(result)
-    parts = [(part, part_folder(folder, index)) for index, part in enumerate(result.parts)]
-    studies.conclude(parts, folder, as_json)
+    studies.conclude(result, folder, as_json)
 
 
 def _entrants(references: list[str]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """`epiloop run` and `epiloop replay`."""
 
+import faulthandler
 import traceback
 from functools import partial
 from pathlib import Path
@@ -41,7 +42,7 @@ def run(
         print_json({"folder": str(folder), "policies": policies, "notes": notes})
     else:
         show(results)
-    studies.conclude([(results, folder)], folder, as_json)
+    studies.conclude(results, folder, as_json)
 
 
 def replay(
@@ -57,6 +58,7 @@ def replay(
 
     scenario = studies.load(source, None, seed, changes)
     policy = look_up(policy, scenario.policies, "policy")
+    faulthandler.enable(2)  # a crash, too, gets its traceback
     try:
         results = scenarios.replay(scenario, policy, number)
     except Exception:

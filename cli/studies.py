@@ -15,6 +15,7 @@ from .terminal import parse_changes, progress_bar, say
 
 if TYPE_CHECKING:
     from ..scenarios import Results, Scenario
+    from ..scenarios.collection import Collection
 
 T = TypeVar("T")
 
@@ -67,36 +68,47 @@ def carry_out(
     stem = re.sub(r"[^\w.-]+", "_", name).strip(".")[:100] or "study"
     for number in itertools.count(1):
         folder = out or Path("results", stem + f"-{number}" * (number > 1))
+        advice = _RESUME
         try:
             with progress_bar("Running") as progress, redirect_stdout(sys.stderr):
                 results = work(out=folder, progress=progress, **options)
+                advice = f"The results are saved: {shlex.join(['epiloop', 'report', str(folder)])}"
                 write_report(results, folder, command=shlex.join(["epiloop", *sys.argv[1:]]))  # type: ignore[arg-type]
             break
         except FolderTakenError:
             if out is not None:
                 raise
         except KeyboardInterrupt:
-            say(f"Interrupted. {_RESUME}", stderr=True)
+            say(f"Interrupted. {advice}", stderr=True)
             raise typer.Exit(130) from None
         except (OSError, RuntimeError) as error:
-            error.add_note(_RESUME)
+            error.add_note(advice)
             raise
     return results, folder
 
 
-def conclude(parts: Sequence[tuple["Results", Path]], folder: Path, quiet: bool) -> None:
+def conclude(results: "Results | Collection", folder: Path, quiet: bool) -> None:
     """Say what is missing and how to replay it, and where the report is. Errors give status 1."""
-    errors = [(place, row) for part, place in parts for row in part.errors.itertuples()]
+    from ..scenarios.batch import ALL_RUNS, NO_DAY
+    from ..scenarios.collection import Collection, in_words, part_folder
+
+    if isinstance(results, Collection):
+        labelled = enumerate(zip(results.parts, results.manifest["labels"], strict=True))
+        parts = [(p, part_folder(folder, i), f" with {in_words(at)}") for i, (p, at) in labelled]
+    else:
+        parts = [(results, folder, "")]
+    errors = [(place, row, at) for part, place, at in parts for row in part.errors.itertuples()]
     for _, group in itertools.groupby(
         sorted(errors, key=lambda e: str(e[1].policy)), lambda e: e[1].policy
     ):
         own: list[Any] = list(group)
-        for place, row in own[:_MOST_ERRORS]:
-            where = "has no plan" if row.run == -1 else f"failed in run {row.run} on day {row.day}"
-            say(f"Policy '{row.policy}' {where}: {row.message}", "red", stderr=True, wrap=False)
+        for place, row, at in own[:_MOST_ERRORS]:
+            when = f" on day {row.day}" * (row.day != NO_DAY)
+            where = "has no plan" if row.run == ALL_RUNS else f"failed in run {row.run}{when}"
+            say(f"Policy '{row.policy}'{at} {where}: {row.message}", "red", stderr=True, wrap=False)
             command = ["epiloop", "replay", str(place / "scenario.toml"), f"--policy={row.policy}"]
             say(
-                f"  Replay: {shlex.join(command)} --run {0 if row.run == -1 else row.run}",
+                f"  Replay: {shlex.join(command)} --run {max(row.run, 0)}",
                 stderr=True,
                 wrap=False,
             )

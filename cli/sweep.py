@@ -19,7 +19,10 @@ def sweep(
     source: studies.Source,
     over: Annotated[
         list[str],
-        typer.Option(metavar="KEY=A,B,C", help="A key and its values, or KEY=FIRST:LAST:STEP."),
+        typer.Option(
+            metavar="KEY=A,B,C",
+            help="A key and its values, or KEY=FIRST:LAST:STEP. The value null leaves it out.",
+        ),
     ],
     out: studies.Out = None,
     runs: studies.Runs = None,
@@ -35,7 +38,6 @@ def sweep(
     from .. import scenarios
     from ..plant import InputError
     from ..report.findings import caveats, number
-    from ..scenarios.collection import part_folder
     from ..scenarios.plugins import relative_to
 
     pairs = [split_assignment(text, "--over") for text in over]
@@ -60,8 +62,7 @@ def sweep(
         say(f"Medians. summary.csv holds all {len(summary)} rows, with their spread.", "dim")
         for policy, text in caveats(*result.parts, brief=True):
             say(f"{policy}: {text}")
-    parts = [(part, part_folder(folder, index)) for index, part in enumerate(result.parts)]
-    studies.conclude(parts, folder, as_json)
+    studies.conclude(result, folder, as_json)
 
 
 def values(text: str) -> list[Any]:
@@ -84,4 +85,6 @@ def values(text: str) -> list[Any]:
     if re.fullmatch(":".join([_NUMBER] * 2), text):
         raise InputError(f"'{text}' has no step. Write FIRST:LAST:STEP.", "--over")
     listed = parse_value(f"[{text}]")
-    return listed if isinstance(listed, list) else [parse_value(part) for part in text.split(",")]
+    if isinstance(listed, list):
+        return listed
+    return [None if p.strip().lower() == "null" else parse_value(p) for p in text.split(",")]

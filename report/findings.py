@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from ..scenarios.benchmarking import Benchmark
+from ..scenarios.collection import in_words
 from ..scenarios.results import Results
 from ..scenarios.sweeps import Sweep
 
@@ -126,11 +127,13 @@ def sweep_headline(sweep: Sweep) -> str:
     summary = sweep.summary().reset_index().dropna(subset="cost")
     if summary.empty:
         return "No run finished. The errors are listed below."
-    capped = "within_cap" in summary
+    capped = "within_cap" in summary and summary["within_cap"].notna().any()
+    if capped and not summary["within_cap"].any():
+        return "No policy kept the cap in any run, at any point."
     best = summary.sort_values(
         ["within_cap", "cost"] if capped else ["final_size", "cost"], ascending=[not capped, True]
     ).iloc[0]
-    where = ", ".join(f"{key} = {best[key]}" for key in sweep.keys)
+    where = in_words({key: best[key] for key in sweep.keys})
     result = (
         f"kept the cap most often, in {number(best['within_cap'], 'within_cap')} of runs"
         if capped

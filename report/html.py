@@ -6,6 +6,7 @@ from typing import Any
 from ..plant import InputError
 from ..scenarios import files, folder
 from ..scenarios.benchmarking import Benchmark
+from ..scenarios.collection import in_words
 from ..scenarios.results import Results
 from ..scenarios.style import colour, marker, printable
 from ..scenarios.sweeps import Sweep
@@ -24,16 +25,16 @@ def write_report(
     `command` is shown as the way to reproduce them.
     """
     path = Path(path)
-    if not folder.claim(path, results.manifest, overwrite=False):
-        results.save(path)
-    stored = folder.read_manifest(path)
-    if command is not None:
-        folder.write_manifest(path, stored := stored | {"command": command})
-    folder.write(path / "report.html", _page(results, stored.get("command")))
-    if (isinstance(results, Results) and "prevalence" in results.trajectories) or isinstance(
-        results, Sweep
-    ):
-        save_png(results.plot(), path / "overview.png")
+    with folder.claimed(path, results.manifest, overwrite=False) as finished:
+        if not finished:
+            results.save(path)
+        stored = folder.read_manifest(path)
+        if command is not None:
+            folder.write_manifest(path, stored := stored | {"command": command})
+        folder.write(path / "report.html", _page(results, stored.get("command")))
+        drawn = isinstance(results, Results) and "prevalence" in results.trajectories
+        if drawn or isinstance(results, Sweep):
+            save_png(results.plot(), path / "overview.png")  # type: ignore[union-attr]
     return path / "report.html"
 
 
@@ -53,10 +54,7 @@ def _page(results: Results | Sweep | Benchmark, command: str | None) -> str:
         body, scenarios = sections.of_run(results), {"scenario.toml": results}
         command = command or "epiloop run scenario.toml"
     else:
-        names = [
-            ", ".join(f"{k} = {v}" for k, v in label.items())
-            for label in results.manifest["labels"]
-        ]
+        names = list(map(in_words, results.manifest["labels"]))
         title, scenarios = results.manifest["title"], dict(zip(names, results.parts, strict=True))
         if isinstance(results, Sweep):
             headline, body = findings.sweep_headline(results), sections.of_sweep(results)

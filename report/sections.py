@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..scenarios import plots
+from ..scenarios import plots, sweep_plots
 from ..scenarios.benchmarking import Benchmark
 from ..scenarios.collection import Collection
 from ..scenarios.results import Results
@@ -101,7 +101,7 @@ def _notes(study: Results | Collection) -> Section:
         text += " Each part's notes.csv lists relaxed goals and recoveries too."
     notes = notes.assign(
         first=[
-            ("plan" if run < 0 else f"run {run}, day {day}")
+            ("plan" if run < 0 else f"run {run}" + f", day {day}" * (day >= 0))
             for run, day in zip(notes["run"], notes["day"], strict=True)
         ]
     )
@@ -215,12 +215,15 @@ def of_sweep(sweep: Sweep) -> Iterator[Section]:
     panels: list[tuple[str | None, str]]
     if len(sweep.keys) == 2:
         panels = [
-            (name, panel(partial(plots.sweep_maps, sweep, m, [name])))
+            (name, panel(partial(sweep_plots.maps, sweep, m, [name])))
             for name in sweep.policies
             for m in metrics
         ]
     else:
-        panels = [(None, panel(partial(plots.sweep_lines, sweep, m))) for m in metrics]
+        keyed = len(sweep.keys) > 2  # the page's own legend tells only the policies apart
+        panels = [
+            (None, panel(partial(sweep_plots.lines, sweep, m), legend=keyed)) for m in metrics
+        ]
     yield Section(
         "Over the sweep",
         "Medians over the runs. Every point met the same random numbers.",
@@ -228,7 +231,7 @@ def of_sweep(sweep: Sweep) -> Iterator[Section]:
     )
 
     def front(metric: str, ax: Any) -> None:
-        plots.sweep_front(sweep, metric, canvas(ax, 1, 1, (0, 0))[1][0])
+        sweep_plots.front(sweep, metric, canvas(ax, 1, 1, (0, 0))[1][0])
 
     text = "A line joins each policy's points that no other of its points beats in both."
     yield Section(

@@ -14,6 +14,8 @@ from .pilot import Note
 
 ALL_RUNS = -1
 """The run number of a note on an open-loop plan, which all runs share."""
+NO_DAY = -1
+"""The day of a note on a run that ended its process, which nobody could write down."""
 
 
 @dataclass

@@ -1,6 +1,7 @@
 """Several scenarios run together and kept in one folder: what sweeps and benchmarks share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -57,10 +58,10 @@ class Collection:
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write the folder. One that holds a different study is left alone, unless asked."""
-        folder.claim(Path(path), self.manifest, overwrite)
-        for index, part in enumerate(self.parts):
-            part.save(part_folder(Path(path), index))
-        self._seal(Path(path))
+        with folder.claimed(Path(path), self.manifest, overwrite):
+            for index, part in enumerate(self.parts):
+                part.save(part_folder(Path(path), index))
+            self._seal(Path(path))
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
@@ -81,7 +82,7 @@ class Collection:
         overwrite: bool,
         execution: Execution,
     ) -> Self:
-        with interrupts.watched():
+        with interrupts.watched(), ExitStack() as stack:
             labels, studies = (
                 [label for label, _ in labelled],
                 [Study(s, keep) for _, s in labelled],
@@ -89,11 +90,11 @@ class Collection:
             identity = [labels, [study.manifest["study"] for study in studies]]
             stored = manifest.header(cls.kind, identity) | {"title": title, "labels": labels}
             if out is not None:
-                folder.claim(Path(out), stored, overwrite)
-            for index, study in enumerate(studies):
-                if out is not None:
-                    study.resume(part_folder(Path(out), index), overwrite=False)
-                study.plan(refuse=False)
+                stack.enter_context(folder.claimed(Path(out), stored, overwrite))
+                for index, study in enumerate(studies):
+                    place = part_folder(Path(out), index)
+                    with folder.claimed(place, study.manifest, overwrite=False) as finished:
+                        study.resume(place, finished)
             collection = cls(stored | {"complete": True}, tuple(finish(studies, execution)))
             if out is not None:
                 collection._seal(Path(out))
@@ -117,13 +118,20 @@ class Collection:
         return pd.concat([labels.reset_index(drop=True), stacked], axis=1)
 
     def _brief(self) -> pd.DataFrame:
-        return self.summary().filter(["within_cap", "final_size", "excess", "peak", "cost"])
+        summary = self.summary()
+        mishaps = [name for name in ("failures", "missing") if summary[name].any()]
+        return summary.filter(["within_cap", "final_size", "excess", "peak", "cost", *mishaps])
 
     def __repr__(self) -> str:
         return self._brief().to_string(float_format="{:.4g}".format)
 
     def _repr_html_(self) -> str:
         return self._brief().to_html(float_format="{:.4g}".format)
+
+
+def in_words(label: Mapping[str, Any]) -> str:
+    """What tells one part from the others."""
+    return ", ".join(f"{key} = {value}" for key, value in label.items())
 
 
 def part_folder(path: Path, index: int) -> Path:

@@ -3,8 +3,10 @@
 import json
 import os
 import shutil
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +26,7 @@ _FILES = (
     "overview.png",
 )
 _FOLDERS = ("batches", "parts")
+_held: ContextVar[frozenset[Path]] = ContextVar("held", default=frozenset())
 
 
 class FolderTakenError(InputError):
@@ -39,6 +42,9 @@ def replacing(path: Path) -> Iterator[Path]:
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
         scratch.replace(path)
+    except OSError as error:
+        error.filename = error.filename or str(path)
+        raise
     finally:
         scratch.unlink(missing_ok=True)
 
@@ -71,12 +77,43 @@ def read_manifest(folder: Path, kind: str | None = None) -> dict[str, Any]:
     return manifest
 
 
-def claim(folder: Path, manifest: dict[str, Any], overwrite: bool) -> bool:
-    """Make a folder this study's, and say whether it already holds the finished study."""
+@contextmanager
+def claimed(folder: Path, manifest: dict[str, Any], overwrite: bool) -> Iterator[bool]:
+    """Make a folder this study's for the block. Gives whether it holds the finished study."""
+    with _locked(folder):
+        yield _claim(folder, manifest, overwrite)
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Make a folder, and keep other writers out of it. The system lets go if the process dies."""
     if any(place.exists() and not place.is_dir() for place in (folder, *folder.parents)):
         raise InputError(f"{folder} cannot be a folder, because a file is in the way.")
-    found = _peek(folder)
-    if found and found.get("study") == manifest["study"] and not overwrite:
+    folder.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        if sys.platform != "win32" and folder.resolve() not in _held.get():
+            import fcntl
+
+            stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
+            try:
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise FolderTakenError(
+                    f"{folder} is in use by a study that is still running. Stop that one, or "
+                    "choose another folder."
+                ) from None
+            except OSError:
+                pass  # A disk without locks. Each batch bears its study's name, so none are mixed.
+            else:
+                stack.callback(fcntl.flock, handle, fcntl.LOCK_UN)  # a forked child shares it
+            stack.callback(_held.reset, _held.set(_held.get() | {folder.resolve()}))
+        yield
+
+
+def _claim(folder: Path, manifest: dict[str, Any], overwrite: bool) -> bool:
+    found = _peek(folder) or {}
+    # An overwrite that was itself interrupted goes on, so that the same command always resumes.
+    if found.get("study") == manifest["study"] and (not overwrite or found.get("overwriting")):
         return bool(found.get("complete"))
     present = [name for name in (MANIFEST, *_FILES, *_FOLDERS) if (folder / name).exists()]
     if present and not overwrite:
@@ -84,11 +121,10 @@ def claim(folder: Path, manifest: dict[str, Any], overwrite: bool) -> bool:
         raise FolderTakenError(
             f"{folder} holds {holds}. Choose another folder, or pass --overwrite."
         )
-    if found is None and set(present) & set(_FOLDERS):
+    if not found and set(present) & set(_FOLDERS):
         raise FolderTakenError(
             f"{folder} holds folders that epiloop did not write. Choose another."
         )
-    folder.mkdir(parents=True, exist_ok=True)
     if found:  # until the old files are gone, the folder must pass for neither study
         write_manifest(folder, {"format": FORMAT, "complete": False})
     for name in present:
@@ -96,19 +132,20 @@ def claim(folder: Path, manifest: dict[str, Any], overwrite: bool) -> bool:
             shutil.rmtree(folder / name)
         elif name != MANIFEST:
             (folder / name).unlink()
-    write_manifest(folder, manifest | {"complete": False})
+    write_manifest(folder, manifest | {"complete": False, "overwriting": overwrite})
     return False
 
 
-def store_batch(folder: Path, batch: Batch) -> None:
+def store_batch(folder: Path, study: str, batch: Batch) -> None:
     """Keep a finished batch until the study is whole."""
     (folder / "batches").mkdir(exist_ok=True)
-    write(folder / "batches" / f"{batch.policy}-{batch.first}-{batch.stop}.npz", batch.to_bytes())
+    name = f"{study[:16]}-{batch.policy}-{batch.first}-{batch.stop}.npz"
+    write(folder / "batches" / name, batch.to_bytes())
 
 
-def stored_batches(folder: Path) -> Iterator[Batch]:
+def stored_batches(folder: Path, study: str) -> Iterator[Batch]:
     """The batches of an earlier attempt. One that cannot be read is simply run again."""
-    for path in sorted(folder.glob("batches/*.npz")):
+    for path in sorted(folder.glob(f"batches/{study[:16]}-*.npz")):
         try:
             yield Batch.read(path)
         except Exception:

@@ -14,8 +14,8 @@ from ..plant.arrays import Floats
 from ..plant.epidemic import Epidemics
 from .batch import ALL_RUNS, Batch
 from .metrics import measure, true_values
+from .own_code import describe
 from .pilot import Note, Pilot, PolicyError, is_number
-from .plugins import describe
 from .scenario import Scenario
 from .trajectories import TRACKED, estimates, record
 

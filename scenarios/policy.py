@@ -17,7 +17,8 @@ from ..estimators.oracles import Oracle
 from ..plant import InputError, Model
 from ..plant.errors import suggest, under
 from ..plant.spec import Count, Positive, Spec, Whole, canonical, rekey
-from .plugins import CONTROLLERS, DEFAULT_ESTIMATOR, ESTIMATORS, Family, describe
+from .own_code import describe
+from .plugins import CONTROLLERS, DEFAULT_ESTIMATOR, ESTIMATORS, Family
 
 DEFAULT_EVERY = 7
 

@@ -110,17 +110,17 @@ class Results:
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write the results folder. One that holds another study is left alone, unless asked."""
         path = Path(path)
-        folder.claim(path, self.manifest, overwrite)
-        write_csv(path / "runs.csv", self.runs.drop(columns="within_cap", errors="ignore"))
-        write_csv(path / "schedules.csv", self.schedules)
-        write_csv(path / "notes.csv", self.notes)
-        write_csv(path / "summary.csv", self.summary().reset_index())
-        # Built in memory, since HDF5 does not survive a full disk cleanly.
-        self.trajectories.to_netcdf(buffer := io.BytesIO(), engine="h5netcdf")
-        folder.write(path / "trajectories.nc", buffer.getvalue())
-        folder.write(path / "scenario.toml", files.to_toml(self.manifest["scenario"]))
-        folder.write_manifest(path, self.manifest | {"complete": True})
-        folder.tidy(path)
+        with folder.claimed(path, self.manifest, overwrite):
+            write_csv(path / "runs.csv", self.runs.drop(columns="within_cap", errors="ignore"))
+            write_csv(path / "schedules.csv", self.schedules)
+            write_csv(path / "notes.csv", self.notes)
+            write_csv(path / "summary.csv", self.summary().reset_index())
+            # Built in memory, since HDF5 does not survive a full disk cleanly.
+            self.trajectories.to_netcdf(buffer := io.BytesIO(), engine="h5netcdf")
+            folder.write(path / "trajectories.nc", buffer.getvalue())
+            folder.write(path / "scenario.toml", files.to_toml(self.manifest["scenario"]))
+            folder.write_manifest(path, self.manifest | {"complete": True})
+            folder.tidy(path)
 
     @classmethod
     def load(cls, path: str | Path) -> Self:

@@ -1,26 +1,24 @@
-"""Running scenarios: plan what is open loop, share out the batches, and keep each as it arrives."""
+"""Running scenarios: share out the batches, and keep each as it arrives."""
 
 import math
-import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..controllers import GoalError
+from ..controllers import Optimal
 from ..plant import InputError, interrupts
-from ..plant.errors import under
 from ..plant.spec import look_up
 from . import folder, manifest
-from .batch import ALL_RUNS, Batch
+from .batch import Batch
 from .loop import Loop, Orders
-from .pilot import Note, plan_once
-from .plugins import describe
+from .packing import pack
+from .pilot import plan_once
 from .scenario import Scenario
-from .tasks import Task, pack, thread_pools
+from .tasks import Cargo, Task, thread_pools
 from .workers import available, execute
 
 if TYPE_CHECKING:
@@ -33,6 +31,8 @@ _BATCH_NUMBERS = 2_000_000
 """States in one open-loop batch, which bounds its memory."""
 _FEEDBACK_COST = 1000
 """About how many open-loop runs cost as much as one under feedback."""
+_PLAN_COST = 300_000
+"""About how many open-loop days cost as much as optimising a plan."""
 _WORTH_WORKERS = 10_000_000
 """Open-loop days of work that take about as long as starting the workers."""
 
@@ -79,7 +79,7 @@ def run(
     Args:
         scenario: A scenario, a TOML file, or a bundled name.
         out: A results folder. Batches are kept there as they finish, and a second call resumes.
-        overwrite: Start afresh even if `out` holds a study.
+        overwrite: Start afresh even if `out` holds a study. If interrupted, it too resumes.
         keep: How many runs keep their schedules and trajectories.
         workers: Local processes. Left out: all cores, if there is enough work for them.
         scheduler: A Dask scheduler's address, or a Dask client, in place of local processes.
@@ -87,11 +87,12 @@ def run(
         progress: Called with the work done and the total, as batches arrive.
     """
     execution = Execution(workers=workers, scheduler=scheduler, batch=batch, progress=progress)
-    with interrupts.watched():
+    with interrupts.watched(), ExitStack() as stack:
         study = Study(as_scenario(scenario), keep)
-        study.plan(refuse=True)
+        study.plan()
         if out is not None:
-            study.resume(Path(out), overwrite)
+            finished = stack.enter_context(folder.claimed(Path(out), study.manifest, overwrite))
+            study.resume(Path(out), finished)
         return finish([study], execution)[0]
 
 
@@ -126,71 +127,57 @@ class Study:
         self.scenario, self.manifest = scenario, manifest.describe(scenario, keep)
         self.results: Results | None = None
         self._folder: Path | None = None
-        self._orders: dict[str, Orders] = {}
-        self._seconds: dict[int, float] = {}
+        self._cargo = Cargo(scenario)
         self._batches: list[Batch] = []
         self._done = np.zeros((len(scenario.policies), scenario.runs), dtype=bool)
-        self._costs = np.array(
-            [_FEEDBACK_COST if p.feedback else 1 for p in scenario.policies.values()]
-        )
+        policies = scenario.policies.values()
+        self._costs = np.array([_FEEDBACK_COST if p.feedback else 1 for p in policies])
+        optimised = [not p.feedback and isinstance(p.controller, Optimal) for p in policies]
+        self._plan_costs = _PLAN_COST * np.array(optimised)
 
-    def plan(self, *, refuse: bool) -> None:
-        """Make the open-loop plans. A goal out of reach is refused, or else noted as an error."""
-        for index, (name, policy) in enumerate(self.scenario.policies.items()):
-            if policy.feedback or self._done[index].all():
-                continue
-            try:
-                with under(f"policies.{name}"), thread_pools().limit(limits=1):
-                    started, pilot = time.perf_counter(), plan_once(self.scenario, policy)
-                self._orders[name] = Orders(pilot.applied, pilot.notes)
-                self._seconds[index] = time.perf_counter() - started
-            except (Exception, SystemExit) as error:
-                interrupts.check()
-                misuse = isinstance(error, InputError) and error.key.endswith(".every")
-                if misuse or (refuse and isinstance(error, GoalError)):
-                    raise
-                batch = Batch(index, 0, self.scenario.runs, np.zeros(0, dtype=np.int64))
-                batch.add_notes(ALL_RUNS, [Note(0, "error", describe(error))])
-                self._take(batch)
+    def plan(self) -> None:
+        """Make the open-loop plans now, to refuse a goal out of reach before any other work."""
+        for name, policy in self.scenario.policies.items():
+            if not policy.feedback:
+                self._cargo.plan(name, refuse=True)
+        self._plan_costs[:] = 0
 
-    def resume(self, path: Path, overwrite: bool) -> None:
-        """Keep batches in a folder, and take up whatever of this study it already holds."""
+    def resume(self, path: Path, finished: bool) -> None:
+        """Keep batches in a claimed folder, and take up whatever of this study it already holds."""
         from .results import Results
 
         self._folder = path
-        if folder.claim(path, self.manifest, overwrite):
+        if finished:
             self.results, self._done[:] = Results.load(path), True
-        for batch in folder.stored_batches(path):
+            folder.tidy(path)
+        for batch in folder.stored_batches(path, self.manifest["study"]):
             self._take(batch)
 
     @property
     def work(self) -> tuple[int, int]:
         """Done and total, in open-loop days."""
         costs = self._costs * self.scenario.days
-        return int(self._done.sum(axis=1) @ costs), int(costs.sum() * self.scenario.runs)
+        done = self._done.sum(axis=1) @ costs + self._done.any(axis=1) @ self._plan_costs
+        return int(done), int(costs.sum() * self.scenario.runs + self._plan_costs.sum())
 
     def tasks(self, number: int, size: int | None, travel: bool) -> Iterator[Task]:
         """The batches that are still to run, the slow feedback policies first."""
         scenario, names = self.scenario, list(self.scenario.policies)
-        cargo = pack(scenario) if travel and not self._done.all() else scenario
+        cargo = pack(self._cargo) if travel and not self._done.all() else self._cargo
         for index in np.argsort(-self._costs, kind="stable").tolist():
-            name = names[index]
+            name, feedback = names[index], scenario.policies[names[index]].feedback
             step = size or self._batch_size(name)
             # Each stretch of runs not yet done starts at one of these edges and stops at the next.
             edges = np.flatnonzero(np.diff(self._done[index], prepend=True, append=True)).tolist()
             for start, stop in zip(edges[::2], edges[1::2], strict=True):
                 for first in range(start, stop, step):
                     runs = range(first, min(first + step, stop))
-                    yield Task(
-                        number, cargo, name, runs, self.manifest["keep"], self._orders.get(name)
-                    )
+                    yield Task(number, cargo, name, feedback, runs, self.manifest["keep"])
 
     def add(self, batch: Batch) -> None:
         """Keep a batch that has just finished."""
-        if batch.first == 0 and batch.policy in self._seconds:
-            batch.decisions, batch.seconds = 1, self._seconds[batch.policy]
         if self._folder is not None:
-            folder.store_batch(self._folder, batch)
+            folder.store_batch(self._folder, self.manifest["study"], batch)
         self._take(batch)
 
     def conclude(self) -> "Results":

@@ -35,7 +35,7 @@ LABELS = {
     "Rt": "Rt (cases per case)",
     "day": "Time (days)",
 }
-_DASHES = ("-", "--", "-.", ":")
+DASHES = ("-", "--", "-.", ":")
 _MARKERS = "osD^vP"
 
 
@@ -46,7 +46,7 @@ def colour(index: int) -> str:
 
 def pen(index: int, **more: Any) -> dict[str, Any]:
     """How that policy's lines are drawn. Its id lets a report hide them."""
-    dashes = _DASHES[index // len(PALETTE) % len(_DASHES)]
+    dashes = DASHES[index // len(PALETTE) % len(DASHES)]
     return {"color": colour(index), "linestyle": dashes, "gid": f"policy-{index}"} | more
 
 

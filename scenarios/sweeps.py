@@ -3,15 +3,19 @@
 import itertools
 import json
 import math
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..plant import InputError, limits
-from ..plant.spec import canonical, look_up
-from . import plots
-from .collection import Collection
+from ..plant.spec import Spec, canonical, look_up
+from . import sweep_plots
+from .collection import Collection, in_words
 from .files import plain
+from .identity import fingerprint
+from .plugins import relative_to
 from .scenario import Scenario
 from .study import Execution, Progress, as_scenario
 from .style import canvas, legend
@@ -32,14 +36,14 @@ class Sweep(Collection):
         """A column of the summary: lines over one key, or a heat map for each policy over two."""
         metric = look_up(metric, self.summary().columns, "metric")
         if len(self.keys) == 2:
-            return plots.sweep_maps(self, metric, self.policies, axes)
-        return plots.sweep_lines(self, metric, axes)  # type: ignore[arg-type]
+            return sweep_plots.maps(self, metric, self.policies, axes)
+        return sweep_plots.lines(self, metric, axes)  # type: ignore[arg-type]
 
     def plot_front(self, axes: "Sequence[Axes] | None" = None) -> "Figure":
         """The front of cost against final size, and against peak, on two axes."""
         figure, grid = canvas(axes, 1, 2, (10, 4.6))
         for metric, ax in zip(("final_size", "peak"), grid, strict=True):
-            plots.sweep_front(self, metric, ax)
+            sweep_plots.front(self, metric, ax)
         legend(figure, grid, axes is None)
         return figure
 
@@ -62,10 +66,9 @@ def sweep(
     The other arguments are those of `run`.
     """
     execution = Execution(workers=workers, scheduler=scheduler, batch=batch, progress=progress)
-    scenario, axes = (
-        as_scenario(scenario),
-        {key: _values(key, given) for key, given in over.items()},
-    )
+    home = nullcontext() if isinstance(scenario, Scenario) else relative_to(Path(scenario).parent)
+    scenario = as_scenario(scenario)
+    axes = {key: _labelled(key, given) for key, given in over.items()}
     if len(set(map(canonical, axes))) < len(axes):
         raise InputError("names a key twice. List all its values in one.", "over")
     points = math.prod(map(len, axes.values()))
@@ -74,24 +77,32 @@ def sweep(
             f"a sweep needs a key, and may have up to {limits.SWEEP_POINTS} points.", "over"
         )
     labelled = []
-    for values in itertools.product(*axes.values()):
-        changes = dict(zip(axes, values, strict=True))
-        label = {_column(key): _label(value) for key, value in changes.items()}
-        try:
-            labelled.append((label, scenario.changed(changes)))
-        except InputError as error:
-            where = ", ".join(f"{key} = {value}" for key, value in label.items())
-            raise InputError(f"with {where}: {error}") from None
+    with home:
+        for point in itertools.product(*axes.values()):
+            label = {_column(key): text for key, (text, _) in zip(axes, point, strict=True)}
+            changes = {key: value for key, (_, value) in zip(axes, point, strict=True)}
+            try:
+                labelled.append((label, scenario.changed(changes)))
+            except InputError as error:
+                raise InputError(f"with {in_words(label)}: {error}") from None
     return Sweep._run(scenario.title, labelled, keep, out, overwrite, execution)
 
 
-def _values(key: str, given: Iterable[Any]) -> list[Any]:
-    if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
+def _labelled(key: str, given: Iterable[Any]) -> list[tuple[Any, Any]]:
+    """Each value after its label. Different objects that read alike are numbered."""
+    if isinstance(given, str | Mapping | Spec) or not isinstance(given, Iterable):
         raise InputError(f"needs a list of values, not {given!r}.", key)
     values = list(itertools.islice(given, limits.SWEEP_POINTS + 1))
-    if not values or len({_label(value) for value in values}) < len(values):
+    labels = [_label(value) for value in values]
+    times = Counter(labels)
+    kinds = {
+        (label, isinstance(label, str) and times[label] > 1 and fingerprint(value))
+        for label, value in zip(labels, values, strict=True)
+    }
+    if not values or len(kinds) < len(values):
         raise InputError("needs one or more values, each once.", key)
-    return values
+    labels = [f"{label} #{n}" if times[label] > 1 else label for n, label in enumerate(labels, 1)]
+    return list(zip(labels, values, strict=True))
 
 
 def _column(key: str) -> str:
@@ -101,5 +112,9 @@ def _column(key: str) -> str:
 
 def _label(value: Any) -> Any:
     """A value as one cell of a table."""
+    if isinstance(value, Spec):
+        given = {key: item for key, item in value if key in value.model_fields_set and item != {}}
+        settings = ", ".join(f"{key}={_label(item)}" for key, item in given.items())
+        return f"{type(value).__name__}({settings})"
     value = "left out" if value is None else plain(value)
     return json.dumps(value) if isinstance(value, list | dict) else value

@@ -1,20 +1,57 @@
 """One batch as a piece of work that can be sent anywhere."""
 
+import pickle
 import threading
-from dataclasses import dataclass
+import time
+import uuid
+from dataclasses import dataclass, field, replace
 from functools import cache, lru_cache
-from typing import Any
+from typing import Any, Self
 
-import cloudpickle
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from ..plant import InputError
-from .batch import Batch
+from ..controllers import GoalError
+from ..plant import InputError, interrupts
+from ..plant.errors import under
+from .batch import ALL_RUNS, NO_DAY, Batch
 from .loop import Loop, Orders
+from .own_code import describe
+from .pilot import Note, plan_once
 from .scenario import Scenario
+from .workers import WorkerError
 
 _ONE_AT_A_TIME = threading.RLock()
 """Solvers are built once for each process, and two threads in one solver would crash it."""
+_CRASHED = "The run ended its worker process, by a crash, an exit or lack of memory."
+
+
+@dataclass
+class Cargo:
+    """What all batches of a study share. Each process makes a plan that it lacks, once."""
+
+    scenario: Scenario
+    plans: dict[str, tuple[Orders | str, float]] = field(default_factory=dict)
+    """For open-loop policies: the orders or else the error, and the seconds that it took."""
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+    """Keeps a worker from reusing the plans of an earlier study."""
+
+    def plan(self, name: str, *, refuse: bool = False) -> tuple[Orders | str, float]:
+        """An open-loop policy's plan. A goal out of reach is refused, or else is its error."""
+        if name not in self.plans:
+            started = time.perf_counter()
+            try:
+                with under(f"policies.{name}"), thread_pools().limit(limits=1):
+                    pilot = plan_once(self.scenario, self.scenario.policies[name])
+                outcome: Orders | str = Orders(pilot.applied, pilot.notes)
+            except (Exception, SystemExit) as error:
+                interrupts.check()
+                misuse = isinstance(error, InputError) and error.key.endswith(".every")
+                if misuse or (refuse and isinstance(error, GoalError)):
+                    raise
+                outcome = describe(error)
+            self.plans[name] = outcome, time.perf_counter() - started
+        return self.plans[name]
 
 
 @dataclass(frozen=True)
@@ -22,37 +59,66 @@ class Task:
     """Some runs of one policy of one study."""
 
     study: int
-    scenario: Scenario | bytes
+    cargo: Cargo | bytes
     """Packed, when it travels."""
     policy: str
+    feedback: bool
     runs: range
     keep: int
-    orders: Orders | None
-    """The plan, if the policy is open loop."""
+    crashed: bool = False
+    """Its one run is known to end the process, and is only to be reported."""
 
     def __call__(self) -> tuple[int, Batch]:
         # One thread: workers do not crowd each other, and sums are added in the same order.
         with _ONE_AT_A_TIME, thread_pools().limit(limits=1):
-            scenario = _unpack(self.scenario) if isinstance(self.scenario, bytes) else self.scenario
-            loop = Loop(scenario, self.policy, self.runs, self.keep)
-            return self.study, loop.close() if self.orders is None else loop.open(self.orders)
+            cargo = _unpack(self.cargo) if isinstance(self.cargo, bytes) else self.cargo
+            return self.study, self._run(cargo)
 
+    def after_crash(self) -> list[Self]:
+        """What to do instead, if this task ends the process that runs it."""
+        if self.crashed:
+            raise WorkerError("the workers die whatever they run. They may be short of memory.")
+        if not self.feedback:
+            raise WorkerError(
+                f"the open-loop policy '{self.policy}' ends its worker process in runs "
+                f"{self.runs[0]} to {self.runs[-1]}, by a crash, an exit or lack of memory."
+            )
+        if len(self.runs) == 1:
+            return [replace(self, crashed=True)]
+        return [replace(self, runs=range(run, run + 1)) for run in self.runs]
 
-def pack(scenario: Scenario) -> bytes:
-    """A scenario with its user's code, ready to be sent to workers."""
-    try:
-        return bytes(cloudpickle.dumps(scenario))
-    except Exception as error:
-        raise InputError(
-            f"the scenario cannot be sent to workers ({error}). Create such objects inside the "
-            "policy, or use one worker."
-        ) from error
+    def _run(self, cargo: Cargo) -> Batch:
+        scenario = cargo.scenario
+        if self.crashed:
+            return self._missing(
+                scenario, self.runs, self.runs.start, Note(NO_DAY, "error", _CRASHED)
+            )
+        if self.feedback:
+            return Loop(scenario, self.policy, self.runs, self.keep).close()
+        orders, seconds = cargo.plan(self.policy)
+        if isinstance(orders, str):
+            return self._missing(scenario, range(scenario.runs), ALL_RUNS, Note(0, "error", orders))
+        batch = Loop(scenario, self.policy, self.runs, self.keep).open(orders)
+        if batch.first == 0:
+            batch.decisions, batch.seconds = 1, seconds
+        return batch
+
+    def _missing(self, scenario: Scenario, runs: range, run: int, note: Note) -> Batch:
+        index = list(scenario.policies).index(self.policy)
+        batch = Batch(index, runs.start, runs.stop, np.zeros(0, dtype=np.int64))
+        batch.add_notes(run, [note])
+        return batch
 
 
 @lru_cache(maxsize=8)
-def _unpack(packed: bytes) -> Scenario:
-    scenario: Scenario = cloudpickle.loads(packed)
-    return scenario
+def _unpack(packed: bytes) -> Cargo:
+    try:
+        cargo: Cargo = pickle.loads(packed)
+    except ImportError as error:
+        raise WorkerError(
+            f"a worker cannot load the scenario: {error}. Install that on every worker."
+        ) from error
+    return cargo
 
 
 @cache

@@ -16,7 +16,8 @@ BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```$", re.DOTALL | re.MULTILINE
 def run(folder, *command):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     # A Dask cluster logs its own timeouts as it closes on a busy machine.
-    environment = os.environ | {"PATH": path, "DASK_LOGGING__DISTRIBUTED": "critical"}
+    quiet = dict.fromkeys(("distributed", "distributed.client"), "critical")
+    environment = os.environ | {"PATH": path, "DASK_LOGGING": repr(quiet)}
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert done.stderr == ""

@@ -1,18 +1,24 @@
 """The same numbers however the work is done, and nothing lost when it breaks."""
 
+import contextlib
 import errno
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
+from unittest.mock import Mock
 
 import pandas as pd
 import pytest
 
-from epiloop.plant import InputError
-from epiloop.scenarios import Policy, Results, folder, replay, run
+from epiloop.plant import InputError, Schedule
+from epiloop.scenarios import Policy, Results, folder, replay, run, sweep
+from epiloop.scenarios.workers import WorkerError
 
 RULE = Policy("threshold", "ekf", on=0.02)
 
@@ -95,6 +101,97 @@ def test_a_folder_of_another_study_is_neither_mixed_nor_overwritten_unasked(nois
             run(other, out=tmp_path)
     assert run(holding(0.2), out=tmp_path, overwrite=True).runs["cost"][0] == pytest.approx(28)
     assert (tmp_path / "mine.txt").read_text() == "kept"
+
+
+def stop_halfway(done, total):
+    if 2 * done >= total:
+        raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize("work", [run, partial(sweep, over={"seed": [1, 2]})], ids=["run", "sweep"])
+def test_an_overwrite_starts_afresh_but_resumes_its_own_interruption(noisy, tmp_path, work):
+    scenario, options = noisy({"rule": RULE}, days=14), {"out": tmp_path, "workers": 1}
+
+    def begins_at(overwrite, progress=lambda done, total: None):
+        shares = []
+        with contextlib.suppress(KeyboardInterrupt):
+            work(
+                scenario,
+                overwrite=overwrite,
+                progress=lambda a, b: shares.append(a / b) or progress(a, b),
+                **options,
+            )
+        return shares[0]
+
+    assert begins_at(False, stop_halfway) == 0
+    assert begins_at(True, stop_halfway) == 0
+    assert begins_at(True) == 0.5
+    assert begins_at(True) == 0
+
+
+@pytest.mark.skipif(os.name != "posix", reason="locks a folder")
+def test_a_folder_in_use_is_refused_even_to_an_overwrite(noisy, tmp_path):
+    scenario = noisy({"p": "none"})
+
+    def intrude(done, total):
+        with ThreadPoolExecutor() as other, pytest.raises(InputError, match="still running"):
+            other.submit(run, scenario.replace(seed=9), out=tmp_path, overwrite=True).result()
+
+    assert_same(run(scenario, out=tmp_path, progress=intrude), Results.load(tmp_path))
+
+
+def test_batches_that_another_study_left_in_the_folder_are_not_taken_up(noisy, tmp_path):
+    scenarios = {name: noisy({"p": "none"}, seed=seed) for seed, name in enumerate("ab")}
+    for name, scenario in scenarios.items():
+        with pytest.raises(KeyboardInterrupt):
+            run(scenario, out=tmp_path / name, batch=1, progress=stop_halfway)
+    shutil.copytree(tmp_path / "a" / "batches", tmp_path / "b" / "batches", dirs_exist_ok=True)
+    assert_same(run(scenarios["b"], out=tmp_path / "b"), run(scenarios["b"]))
+
+
+def test_a_write_that_fails_names_its_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(folder.os, "fsync", Mock(side_effect=OSError(errno.ENOSPC, "No space")))
+    with pytest.raises(OSError, match=r"No space.*runs\.csv"):
+        folder.write(tmp_path / "runs.csv", "")
+
+
+def test_a_sweep_plans_in_its_workers_and_keeps_each_point_as_it_ends(noisy, tmp_path):
+    marks = tmp_path / "marks"
+    marks.mkdir()
+
+    def plan(belief, level):
+        (marks / f"{level} {os.getpid()}").touch()
+        return Schedule.lockdown(level, 0, 10)
+
+    scenario = noisy({"p": Policy(plan, level=0)})
+    work = partial(sweep, scenario, {"policies.p.level": [0.1, 0.2, 0.3, 0.4]}, out=tmp_path)
+    with pytest.raises(KeyboardInterrupt):
+        work(workers=1, progress=stop_halfway)
+    assert work(workers=2).summary()["cost"].tolist() == pytest.approx([1, 2, 3, 4])
+    here = [mark.name.endswith(f" {os.getpid()}") for mark in sorted(marks.iterdir())]
+    assert here == [True, True, False, False]
+
+
+def test_a_run_that_ends_its_worker_is_named_and_the_others_are_kept(noisy):
+    scenario = noisy({"none": "none"}, runs=4, days=14)
+    fatal = run(scenario).runs["r0"][1]
+    policy = Policy(lambda belief: os._exit(9) if belief["r0"] == fatal else 0, "clairvoyant")
+    with pytest.warns(RuntimeWarning, match="a worker died"):
+        results = run(scenario.changed({"policies.own": policy}), workers=2, batch=2)
+    assert results.errors[["policy", "run"]].to_numpy().tolist() == [["own", 1]]
+    assert results.runs["run"].tolist() == [0, 1, 2, 3, 0, 2, 3]
+
+
+def test_workers_that_die_whatever_they_run_are_not_blamed_on_the_policy(noisy):
+    class Fatal:
+        def __call__(self, belief):
+            return 0
+
+        def __reduce__(self):
+            return os._exit, (9,)
+
+    with pytest.warns(RuntimeWarning), pytest.raises(WorkerError, match="whatever they run"):
+        run(noisy({"p": Policy(Fatal(), "ekf")}, runs=1), workers=2)
 
 
 def test_a_users_own_runs_csv_is_left_alone(noisy, tmp_path):
