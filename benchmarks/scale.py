@@ -1,6 +1,6 @@
 """How time and memory grow, and what a second worker gains.
 
-    python benchmarks/scale.py [start] [growth] [workers] [thousand]
+    python benchmarks/scale.py [start] [growth] [workers] [cold] [thousand]
 
 Each figure comes from a fresh process. Linux only, for the peak memory.
 """
@@ -9,7 +9,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from statistics import mean, median
 
 EPILOOP = Path(sys.executable).with_name("epiloop")
 STUDY = """
@@ -23,12 +25,13 @@ print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF).ru
 """
 OPEN_LOOP = {"policies": {"plan": {"controller": "schedule", "changes": [[45, 0.5], [170, 0]]}}}
 FEEDBACK = {"policies": {"mpc": {"controller": "mpc"}}}
+ROUNDS = 9
 
 
 def study(changes, workers=1):
     """Seconds after a warm-up, and the main process's peak megabytes."""
     code = STUDY.format(changes=changes, workers=workers)
-    return map(float, subprocess.check_output([sys.executable, "-P", "-c", code]).split())
+    return [*map(float, subprocess.check_output([sys.executable, "-P", "-c", code]).split())]
 
 
 def command(*arguments):
@@ -51,9 +54,35 @@ def growth():
         print(f"{name}, {runs:,} runs of {days} days: {seconds:.2f} s, {memory:.0f} MB", flush=True)
 
 
+def gain(what, ones, twos):
+    """One reading is mostly noise, so the two sides take turns, and each pair gives a ratio."""
+    ratios = [one / two for one, two in zip(ones, twos, strict=True)]
+    print(f"{what}: {median(ones):.1f} s against {median(twos):.1f} s: {median(ratios):.2f} times")
+    print("  each round:", *(f"{ratio:.2f}" for ratio in ratios), flush=True)
+
+
 def workers():
-    (one, _), (two, _) = (study(FEEDBACK | {"runs": 100}, count) for count in (1, 2))
-    print(f"100 runs of MPC: {one:.1f} s on one worker, {two:.1f} s on two: {one / two:.2f} times")
+    def seconds(count):
+        return study(FEEDBACK | {"runs": 100}, count)[0]
+
+    with ThreadPoolExecutor() as both:
+        rounds = [
+            (seconds(1), seconds(2), mean(both.map(seconds, [1, 1])) / 2) for _ in range(ROUNDS)
+        ]
+    ones, twos, apart = zip(*rounds, strict=True)
+    gain("100 runs of MPC, one worker and two", ones, twos)
+    gain("The machine's limit, from two separate studies at once", ones, apart)
+
+
+def cold():
+    """The whole command, with imports, solver builds and the report."""
+    mpc = "run", "uncertain-outbreak", "--set", "policies={ mpc = 'mpc' }"
+    for runs in (100, 1000):
+        rounds = [
+            [command(*mpc, f"--runs={runs}", f"--workers={count}") for count in (1, 2)]
+            for _ in range(3)
+        ]
+        gain(f"The command for {runs:,} runs, one worker and two", *zip(*rounds, strict=True))
 
 
 def thousand():
@@ -62,6 +91,6 @@ def thousand():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (start, growth, workers, thousand)}
+    parts = {part.__name__: part for part in (start, growth, workers, cold, thousand)}
     for part in sys.argv[1:] or parts:
         parts[part]()
