@@ -72,18 +72,18 @@ def _parts(value: Any) -> Any:
         return value.__func__, value.__self__
     if isinstance(value, property | cached_property):
         return value.fget if isinstance(value, property) else value.func
-    if inspect.getattr_static(value, "__wrapped__", None):  # cached, compiled or static
-        return value.__wrapped__
+    if inspect.getattr_static(value, "__wrapped__", None) and _of_library(type(value)):
+        return value.__wrapped__  # cached, compiled or static
     return type(value), _state(value)
 
 
 def _definition(thing: Any) -> Any:
     """What decides a function's or a class's behaviour. A library's is taken as fixed."""
-    name = thing.__module__ or ""
-    module, package = sys.modules.get(name), name.partition(".")[0]
+    module = sys.modules.get(thing.__module__)
     captured = [cell.cell_contents for cell in getattr(thing, "__closure__", None) or ()]
-    if package in sys.builtin_module_names or is_library(getattr(module, "__file__", None) or ""):
-        return name, getattr(sys.modules.get(package), "__version__", None), captured
+    if _of_library(thing):
+        package = sys.modules.get(thing.__module__.partition(".")[0])
+        return thing.__module__, getattr(package, "__version__", None), captured
     if inspect.isclass(thing):
         members = {k: v for k, v in vars(thing).items() if inspect.isfunction(v) or k[:2] != "__"}
         return digest(module), thing.__bases__, members
@@ -91,6 +91,12 @@ def _definition(thing: Any) -> Any:
     used = _used(thing.__globals__, _names(code, "LOAD_GLOBAL"), _names(code, "LOAD_"))
     imported = [_source_of(name) for name in sorted(_names(code, "IMPORT_NAME"))]
     return digest(module), code, defaults, captured, used, imported
+
+
+def _of_library(thing: Any) -> bool:
+    name = thing.__module__ or ""
+    file = getattr(sys.modules.get(name), "__file__", None) or ""
+    return name.partition(".")[0] in sys.builtin_module_names or is_library(file)
 
 
 def _source_of(name: str) -> bytes:

@@ -2,6 +2,7 @@
 
 import importlib
 import pickle
+import subprocess
 import sys
 
 import pytest
@@ -82,8 +83,22 @@ CHAIN = "".join(f"def f{n}(): return f{n + 1}()\n" for n in range(20))
         "    def plan(self, belief): return self._level",
         "from helper import LEVEL\nclass policy:\n    level = property(lambda self: LEVEL)\n"
         "    def plan(self, belief): return self.level",
+        "import functools\nfrom helper import LEVEL\nclass Scaled:\n"
+        "    def __init__(self, f): functools.update_wrapper(self, f).gain = LEVEL\n"
+        "@Scaled\ndef policy(belief): return 1",
     ],
-    ids=["module", "name", "lazy", "far", "getattr", "deep", "cached", "private", "property"],
+    ids=[
+        "module",
+        "name",
+        "lazy",
+        "far",
+        "getattr",
+        "deep",
+        "cached",
+        "private",
+        "property",
+        "decorated",
+    ],
 )
 def test_an_edit_to_any_code_that_a_scripts_policy_reaches_makes_another_study(write, policy):
     def after(level):
@@ -92,6 +107,49 @@ def test_an_edit_to_any_code_that_a_scripts_policy_reaches_makes_another_study(w
         return fingerprint(importlib.import_module("mine").policy)
 
     assert after(0.1) == after(0.1) != after(0.2)
+
+
+VARIED = """
+import abc, dataclasses, enum, functools, logging, re, typing
+import numba, pandas as pd
+from epiloop.plant import SIR
+
+class Mode(enum.Enum):
+    ON, OFF = 1, 2
+class Pair(typing.NamedTuple):
+    low: float
+class Base(abc.ABC):
+    @abc.abstractmethod
+    def plan(self, belief): ...
+class Own(SIR):
+    extra: float = 1.0
+LOG, WORDS, TABLE = logging.getLogger("own"), {"a", "b", re.compile("c")}, pd.DataFrame({"a": [1]})
+@numba.njit
+def twice(x): return 2 * x
+@functools.cache
+def half(x): return x / 2
+@dataclasses.dataclass
+class Rule(Base):
+    mode: Mode = Mode.ON
+    def plan(self, belief):
+        import json
+        return twice(half(Pair(0.1).low)) if (LOG, WORDS, TABLE, Own(r0=2, gamma=0.1)) else 0
+"""
+
+
+def test_unchanged_code_is_the_same_study_in_another_process_and_after_use(noisy, write):
+    write(
+        {
+            "helper.py": VARIED,
+            "mine.py": "import helper\ndef policy(b): return helper.Rule().plan(b)",
+        }
+    )
+    policy = importlib.import_module("mine").policy
+    before = fingerprint(policy)
+    assert costs(noisy, {"p": policy}, workers=2) == costs(noisy, {"p": policy}) == [1]
+    code = "import mine, epiloop.scenarios.identity as i; print(i.fingerprint(mine.policy))"
+    elsewhere = subprocess.check_output([sys.executable, "-Bc", code], text=True).strip()
+    assert before == fingerprint(policy) == elsewhere
 
 
 def test_a_neighbour_changed_in_memory_makes_another_study(noisy, write):
