@@ -2,13 +2,15 @@
 
     python benchmarks/speed.py [simulate] [decide] [quantise] [study]
 
-Each side is warmed up first, so that compiling and building solvers is not timed.
+Each side is warmed up first, so that compiling and building solvers is not timed. A shared
+machine's speed drifts by the minute, so the sides take turns, and their mean times are compared.
 """
 
 import contextlib
 import io
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import peers
@@ -27,6 +29,15 @@ def timed(work, *arguments, **options):
     started = time.process_time()
     result = work(*arguments, **options)
     return time.process_time() - started, result
+
+
+def in_turns(rounds, *sides):
+    """For each side, called once in each round: its mean seconds, and each round's result."""
+    turns = [[timed(side) for side in sides] for _ in range(rounds)]
+    return [
+        (np.mean([seconds for seconds, _ in own]), [result for _, result in own])
+        for own in zip(*turns, strict=True)
+    ]
 
 
 def agree(what, gap, limit):
@@ -48,8 +59,7 @@ def simulate_runs():
     plan = FixedSchedule(changes=[(45, 0.5), (100, 0.75), (170, 0)])
     scenario = OUTBREAK.changed({"days": 300, "runs": 10_000, "uncertainty.daily_transmission": 0})
     scenario = scenario.replace(policies={"plan": plan})
-    run(scenario.replace(runs=10), workers=1)
-    seconds, results = min((timed(run, scenario, workers=1) for _ in range(3)), key=lambda t: t[0])
+    results = run(scenario, workers=1)
 
     first, schedule = results.runs.head(20), Schedule(plan.changes)
     truths = first[["r0", "initial", "adherence"]].to_numpy()
@@ -59,8 +69,8 @@ def simulate_runs():
         "do-mpc": lambda: [simulator.run(*truth, levels) for truth in truths],
         "solve_ivp": lambda: [peers.scipy_run(*t, list(schedule.pieces(0, 300))) for t in truths],
     }
-    for peer, work in sides.items():
-        theirs, answers = timed(work)
+    (seconds, _), *others = in_turns(8, lambda: len(run(scenario, workers=1).runs), *sides.values())
+    for peer, (theirs, (answers, *_)) in zip(sides, others, strict=True):
         compare(seconds / scenario.runs, theirs / len(truths), peer, "us")
         sizes, peaks = np.array(answers).T
         agree("largest gap in final size", abs(sizes - first["final_size"]).max(), 1e-5)
@@ -92,17 +102,20 @@ def decide():
             ).states[0]
         return seconds / len(steps), steps
 
-    seconds, steps = min(ours() for _ in range(6))
-    for peer, logs in (("do-mpc", False), ("do-mpc in log coordinates", True)):
-        mpc, rounds = peers.MPC(26, 7.0, logs=logs), []
-        for _ in range(3):
-            mpc.start(*steps[0][:2])
-            rounds.append(timed(lambda mpc=mpc: [mpc.decide(s, i) for s, i, _ in steps]))
-        theirs, plans = min(rounds, key=lambda t: t[0])
-        compare(seconds, theirs / len(steps), peer)
+    def theirs(mpc):
+        mpc.start(*steps[0][:2])
+        seconds, plans = timed(lambda: [mpc.decide(s, i) for s, i, _ in steps])
+        return seconds / len(steps), plans
+
+    steps, names = ours()[1], ("do-mpc", "do-mpc in log coordinates")
+    sides = [partial(theirs, peers.MPC(26, 7.0, logs=logs)) for logs in (False, True)]
+    # Each side times its decisions alone, without the plant between them.
+    own, *others = (rounds for _, rounds in in_turns(40, ours, *sides))
+    for peer, rounds in zip(names, others, strict=True):
+        compare(*(np.mean([seconds for seconds, _ in side]) for side in (own, rounds)), peer)
         gaps = [
             abs(7 * plan.sum() - cost) / steps[0][2]
-            for plan, (*_, cost) in zip(plans, steps, strict=True)
+            for plan, (*_, cost) in zip(rounds[0][1], steps, strict=True)
         ]
         agree("largest gap in planned cost, over the whole plan's", max(gaps), 0.01)
 
@@ -111,12 +124,16 @@ def quantise():
     print("A four-level plan of 20 ten-day blocks")
     model, levels = OUTBREAK.model, list(np.linspace(0, 1 - 0.66 / 2.9, 4))
     situation = Situation(days=200, goal=Goal(max_level=levels[-1], peak=0.1, final_size=0.6733))
-    work = Optimal(levels=levels, step=10).plan, Belief.certain(model), situation
-    seconds, plan = min((timed(*work) for _ in range(4)), key=lambda t: t[0])
+    ours = partial(Optimal(levels=levels, step=10).plan, Belief.certain(model), situation)
+    plan = ours()
     mpc = peers.MPC(20, 10.0, logs=True, levels=levels, size=0.6733, seconds=120)
-    mpc.start(1 - peers.I0, peers.I0)
+
+    def bonmin():
+        mpc.start(1 - peers.I0, peers.I0)
+        return mpc.decide(1 - peers.I0, peers.I0)
+
     with contextlib.redirect_stdout(io.StringIO()):  # Bonmin logs each node, whatever its options
-        theirs, blocks = timed(mpc.decide, 1 - peers.I0, peers.I0)
+        (seconds, _), (theirs, (blocks, *_)) = in_turns(10, ours, bonmin)
     compare(seconds, theirs, "do-mpc with Bonmin", "s")
     if blocks is None:
         sys.exit("Bonmin reached its time limit without a plan.")
@@ -133,16 +150,20 @@ def quantise():
 def study():
     print("A whole study: weekly MPC on an EKF, 100 runs of 420 days")
     scenario = OUTBREAK.replace(runs=100, policies={"mpc": "mpc"})
-    run(scenario.replace(runs=10), workers=1)
-    seconds, results = timed(run, scenario, workers=1)
+    results = run(scenario, workers=1)
     scripted, rng = peers.Study(), np.random.default_rng(0)
     truths = results.runs[["r0", "initial", "adherence"]].to_numpy()
-    theirs, answers = timed(lambda: [scripted.run(*truth, rng) for truth in truths])
-    compare(seconds, theirs, "do-mpc", "s")
+    tenths = iter(np.split(truths, 10))
+    (seconds, _), (theirs, answers) = in_turns(
+        10,
+        lambda: len(run(scenario, workers=1).runs),
+        lambda: [scripted.run(*truth, rng) for truth in next(tenths)],
+    )
+    compare(seconds, 10 * theirs, "do-mpc", "s")
     # The two meet the same parameters but other daily noise, so only their medians can agree.
     ours = results.runs[["final_size", "peak", "cost"]].median()
     for name, gap, limit in zip(
-        ours.index, np.median(answers, axis=0) / ours - 1, (0.01, 0.05, 0.05), strict=True
+        ours.index, np.median(answers, axis=(0, 1)) / ours - 1, (0.01, 0.05, 0.05), strict=True
     ):
         agree(f"relative gap in median {name}", abs(gap), limit)
 
