@@ -69,6 +69,8 @@ def simulate_runs():
         "do-mpc": lambda: [simulator.run(*truth, levels) for truth in truths],
         "solve_ivp": lambda: [peers.scipy_run(*t, list(schedule.pieces(0, 300))) for t in truths],
     }
+    for warm_up in sides.values():
+        warm_up()
     (seconds, _), *others = in_turns(8, lambda: len(run(scenario, workers=1).runs), *sides.values())
     for peer, (theirs, (answers, *_)) in zip(sides, others, strict=True):
         compare(seconds / scenario.runs, theirs / len(truths), peer, "us")
@@ -109,6 +111,8 @@ def decide():
 
     steps, names = ours()[1], ("do-mpc", "do-mpc in log coordinates")
     sides = [partial(theirs, peers.MPC(26, 7.0, logs=logs)) for logs in (False, True)]
+    for warm_up in sides:
+        warm_up()
     # Each side times its decisions alone, without the plant between them.
     own, *others = (rounds for _, rounds in in_turns(40, ours, *sides))
     for peer, rounds in zip(names, others, strict=True):
@@ -133,6 +137,7 @@ def quantise():
         return mpc.decide(1 - peers.I0, peers.I0)
 
     with contextlib.redirect_stdout(io.StringIO()):  # Bonmin logs each node, whatever its options
+        bonmin()
         (seconds, _), (theirs, (blocks, *_)) = in_turns(10, ours, bonmin)
     compare(seconds, theirs, "do-mpc with Bonmin", "s")
     if blocks is None:
@@ -153,6 +158,7 @@ def study():
     results = run(scenario, workers=1)
     scripted, rng = peers.Study(), np.random.default_rng(0)
     truths = results.runs[["r0", "initial", "adherence"]].to_numpy()
+    scripted.run(*truths[0], np.random.default_rng(1))
     tenths = iter(np.split(truths, 10))
     (seconds, _), (theirs, answers) = in_turns(
         10,
