@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from . import cases, surveillance
-from .terminal import console, parse_changes, print_json, say, table
+from .terminal import Json, console, parse_changes, print_json, say, table
 
 if TYPE_CHECKING:
     from ..scenarios.realdata.advice import Advice
@@ -53,7 +53,7 @@ def advise(
         typer.Option(metavar="PATH", help="NAME.png for the figure, or a folder for tables too."),
     ] = None,
     overwrite: surveillance.Overwrite = False,
-    as_json: surveillance.Json = False,
+    as_json: Json = False,
     **reading: Any,
 ) -> None:
     """Estimate today's epidemic from a file of counts, and say what MPC would order."""

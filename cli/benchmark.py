@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from . import studies
-from .terminal import console, print_json, safe, say, table
+from .terminal import Json, console, print_json, safe, say, table
 
 if TYPE_CHECKING:
     from ..scenarios import Benchmark
@@ -31,7 +31,7 @@ def benchmark(
     workers: studies.Workers = None,
     scheduler: studies.Scheduler = None,
     overwrite: studies.Overwrite = False,
-    as_json: studies.Json = False,
+    as_json: Json = False,
 ) -> None:
     """Rank policies over a suite of uncertain outbreaks."""
     from ..scenarios import benchmarking

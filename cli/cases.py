@@ -10,6 +10,8 @@ from typing import Annotated, Any
 
 import typer
 
+from .terminal import Json
+
 CaseFile = Annotated[
     Path, typer.Argument(metavar="FILE", help="Counts of cases: CSV, TSV or xlsx, up to 50 MB.")
 ]
@@ -44,7 +46,7 @@ def reads_cases(command: Any) -> Any:
 @reads_cases
 def cases(
     file: CaseFile,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON alone.")] = False,
+    as_json: Json = False,
     **reading: Any,
 ) -> None:
     """Show how a file of case counts is understood, and each repair made to it."""

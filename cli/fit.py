@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from . import cases, surveillance
-from .terminal import console, parse_changes, print_json, safe, say, table
+from .terminal import Json, console, parse_changes, print_json, safe, say, table
 
 if TYPE_CHECKING:
     from ..scenarios.realdata.fitting import Fit
@@ -49,7 +49,7 @@ def fit(
         ),
     ] = None,
     overwrite: surveillance.Overwrite = False,
-    as_json: surveillance.Json = False,
+    as_json: Json = False,
     **reading: Any,
 ) -> None:
     """Estimate a model's parameters from a file of counts, and write them as a scenario."""

@@ -6,11 +6,11 @@ from typing import Annotated
 
 import typer
 
-from .terminal import console, print_json, say, table
+from .terminal import Json, console, print_json, say, table
 
 
 def list_(
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON alone.")] = False,
+    as_json: Json = False,
 ) -> None:
     """List the bundled scenarios, controllers, estimators and models."""
     from ..scenarios import bundled

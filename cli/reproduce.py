@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from . import studies
-from .terminal import console, print_json, progress_bar, safe, say, table
+from .terminal import Json, console, print_json, progress_bar, safe, say, table
 
 if TYPE_CHECKING:
     from ..scenarios import Reproduction
@@ -20,7 +19,7 @@ def reproduce(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where the plots go.")] = Path(
         "results/papers"
     ),
-    as_json: studies.Json = False,
+    as_json: Json = False,
 ) -> None:
     """Compute a paper's figures, print them beside the printed ones, and draw its plots."""
     from ..plant.spec import look_up

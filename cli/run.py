@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from . import studies
-from .terminal import console, print_json, safe, say, table
+from .terminal import Json, console, print_json, safe, say, table
 
 if TYPE_CHECKING:
     from ..scenarios import Results
@@ -25,7 +25,7 @@ def run(
     scheduler: studies.Scheduler = None,
     keep: studies.Keep = 100,
     overwrite: studies.Overwrite = False,
-    as_json: studies.Json = False,
+    as_json: Json = False,
 ) -> None:
     """Compare a scenario's policies on the same epidemics."""
     from .. import scenarios

@@ -37,7 +37,6 @@ Scheduler = Annotated[
 ]
 Keep = Annotated[int, typer.Option(metavar="N", help="Runs that keep their trajectories.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the study in the folder.")]
-Json = Annotated[bool, typer.Option("--json", help="Print JSON alone.")]
 
 _RESUME = "Finished batches are kept: the same command resumes."
 _MOST_ERRORS = 3

@@ -27,7 +27,6 @@ Levels = Annotated[
     typer.Option(metavar="FILE", help="The levels in force: rows such as 2020-03-23,0.6."),
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")]
-Json = Annotated[bool, typer.Option("--json", help="Print JSON alone.")]
 
 
 def check_free(paths: Sequence[Path], overwrite: bool) -> None:

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from . import studies
-from .terminal import console, print_json, safe, say, split_assignment, table
+from .terminal import Json, console, print_json, safe, say, split_assignment, table
 
 _NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?)\s*"
 _MOST_ROWS = 60
@@ -32,7 +32,7 @@ def sweep(
     scheduler: studies.Scheduler = None,
     keep: studies.Keep = 0,
     overwrite: studies.Overwrite = False,
-    as_json: studies.Json = False,
+    as_json: Json = False,
 ) -> None:
     """Run a scenario at every combination of some keys' values."""
     from .. import scenarios

@@ -4,12 +4,16 @@ import json
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
 
 if TYPE_CHECKING:
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
+
+Json = Annotated[bool, typer.Option("--json", help="Print JSON alone.")]
 
 
 def console(*, stderr: bool = False) -> "Console":

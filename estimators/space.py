@@ -165,7 +165,7 @@ class Space:
             weights = self._weights(observation.day, observation.span)
             if weights is not None:
                 probes[0] = Probe(
-                    observation.cases, _size(self.reporting.dispersion), weights, 0.0, 0
+                    observation.cases, trusted_size(self.reporting.dispersion), weights, 0.0, 0
                 )
         for count, probe in zip(observation.prevalence, self._censuses, strict=False):
             probes.append(None if math.isnan(count) else probe._replace(count=count))
@@ -191,7 +191,9 @@ class Space:
             weights = np.zeros(self.size)
             weights[: self.ratios] = counted[self._others]
             constant = float(counted[self._reference])
-            probes.append(Probe(0.0, _size(census.dispersion), weights, constant, self.ratios))
+            probes.append(
+                Probe(0.0, trusted_size(census.dispersion), weights, constant, self.ratios)
+            )
         return probes
 
     def _weights(self, day: int, span: int) -> Floats | None:
@@ -221,5 +223,6 @@ def _decode(
     return shares, parameters
 
 
-def _size(dispersion: float | None) -> float:
+def trusted_size(dispersion: float | None) -> float:
+    """The negative binomial size at which a count is taken."""
     return min(dispersion or _SHARPEST, _SHARPEST)

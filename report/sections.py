@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ..scenarios import plots, sweep_plots
+from ..scenarios.batch import ALL_RUNS, NO_DAY
 from ..scenarios.benchmarking import Benchmark
 from ..scenarios.collection import Collection
 from ..scenarios.results import Results
@@ -101,7 +102,7 @@ def _notes(study: Results | Collection) -> Section:
         text += " Each part's notes.csv lists relaxed goals and recoveries too."
     notes = notes.assign(
         first=[
-            ("plan" if run < 0 else f"run {run}" + f", day {day}" * (day >= 0))
+            ("plan" if run == ALL_RUNS else f"run {run}" + f", day {day}" * (day != NO_DAY))
             for run, day in zip(notes["run"], notes["day"], strict=True)
         ]
     )

@@ -77,15 +77,14 @@ def _share_out(tasks: Iterator[Work[T_co]], pool: _Pool) -> Iterator[T_co]:
     while True:
         room = max(pool.room() - len(pending), 0)
         if not pending and (alone := bool(suspects)):
-            pending[pool.submit(suspects[0])] = suspects[0]
-        elif not suspects:
+            task = suspects.popleft()
+            pending[pool.submit(task)] = task
+        elif not (alone or suspects):
             pending |= {pool.submit(task): task for task in islice(tasks, room)}
         if not pending:
             return
         for future in wait(pending, _LOOK_SECONDS, FIRST_COMPLETED).done:
             task = pending.pop(future)
-            if alone:
-                suspects.popleft()
             if not isinstance(future.exception(), pool.death):
                 yield future.result()
             elif alone:

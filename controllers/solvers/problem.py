@@ -19,12 +19,12 @@ from .stages import SIZE_SLOPE
 PATIENCE = 10.0
 """Where feedback cannot meet the final size, measures go on while they lower it at no less than
 one part in this many of their best pace. What is then given up is about 5% of the excess."""
+_INSISTENCE = 3e3
+"""The same for a plan that is made once, and refused if it falls short."""
 _HYSTERESIS = 0.04
 """A small miss: this share of the margin above the herd threshold."""
 _SLOW = 1.25
 """Rt without measures."""
-_INSISTENCE = 3e3
-"""The same for a plan that is made once, and refused if it falls short."""
 
 
 class Weights(Spec):

@@ -46,7 +46,7 @@ class Curve:
     ) -> None:
         self.knowledge, self.record, self.levels = knowledge, record, levels
         self.model, self.reporting = knowledge.model, knowledge.reporting
-        self.channel = self.reporting.prevalence[0] if record.census else self.reporting
+        self.channel = record.channel(self.reporting)
         self.observed = record.counts[record.days]
         drawn = [n for n in (*self.model.parameter_names, "initial", "adherence") if n in free]
         self._prior = Prior(self.model, dict.fromkeys(drawn, Distribution(lognormal=_SCALE)))

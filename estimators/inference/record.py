@@ -13,7 +13,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ...plant import InputError, Model, Reporting, limits
+from ...plant import Census, InputError, Model, Reporting, limits
 from ...plant.arrays import Floats, Ints
 from ..cases import CaseSeries
 
@@ -96,6 +96,10 @@ class Record:
     earlier: float = 0.0
     """Cases reported before day 0."""
     notes: tuple[str, ...] = ()
+
+    def channel(self, reporting: Reporting) -> Reporting | Census:
+        """The part of the reporting that these counts come from."""
+        return reporting.prevalence[0] if self.census else reporting
 
     @classmethod
     def of(

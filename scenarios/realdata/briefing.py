@@ -194,7 +194,7 @@ class Briefing:
             what = "The weekday pattern and the dispersion" if weekday else "The dispersion"
             self.assumptions.append(f"{what} ({size:.3g}) {'are' if weekday else 'is'} {source}.")
             return
-        channel = self._reporting.prevalence[0] if record.census else self._reporting
+        channel = record.channel(self._reporting)
         found, typical = scatter.dispersion(record, self._reporting.weekday), counts[-28:].mean()
         stated = 1 / (channel.dispersion or math.inf) + 1 / (typical + 1) + 1e-4
         if found and 1 / found > 3 * stated and not self.observed.simulated:
@@ -237,7 +237,7 @@ class Briefing:
         record, reporting, noise = self.record, self._reporting, self._uncertainty
         calendar, said = record.calendar, self.assumptions
         said.append(f"The scenario's day 0 is {calendar.name(0)} (see --day-zero).")
-        said.append(wording.seen(reporting.prevalence[0] if record.census else reporting))
+        said.append(wording.seen(record.channel(reporting)))
         if reporting.weekday and calendar.origin and not record.census:
             said.append(f"The first weekday factor is {calendar.index(0, 1)[0]:%A}'s.")
         if (span := int(record.spans.max())) > 1:

@@ -12,6 +12,7 @@ from ...estimators import EKF, MHE, Belief, Observation
 from ...estimators.filter import Filter, Tracking
 from ...estimators.inference.outlook import fitted, outlook
 from ...estimators.inference.scatter import draw
+from ...estimators.space import trusted_size
 from ...plant import Schedule, chance
 from ..pilot import Pilot
 from ..trajectories import TRACKED, estimates
@@ -122,11 +123,9 @@ class Hindsight:
         )
 
     def _rank(self, count: float, span: int, rng: np.random.Generator) -> float:
-        census, reporting = self._briefing.record.census, self.tracking.space.reporting
-        means = outlook(self.tracking, self._briefing.levels, 1, census, span - 1).expected
-        channel = reporting.prevalence[0] if census else reporting
-        # A count is trusted to 1% at best, as in the filters.
-        counts = draw(means.sum(axis=1), min(channel.dispersion or 1e4, 1e4), rng)
+        record, reporting = self._briefing.record, self.tracking.space.reporting
+        means = outlook(self.tracking, self._briefing.levels, 1, record.census, span - 1).expected
+        counts = draw(means.sum(axis=1), trusted_size(record.channel(reporting).dispersion), rng)
         return float(np.mean(counts < round(count)) + np.mean(counts == round(count)) / 2)
 
 

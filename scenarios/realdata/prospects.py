@@ -23,7 +23,7 @@ def forecast(
 ) -> tuple[pd.DataFrame, Estimate | None]:
     """Medians and 90% intervals by day under a schedule, and the cases of the next seven days."""
     record, reporting, today = briefing.record, tracking.space.reporting, briefing.today
-    channel = reporting.prevalence[0] if record.census else reporting
+    channel = record.channel(reporting)
     rng, step = np.random.default_rng(0), record.step
     # The next count comes a whole number of steps after the last, and may cover some past days.
     back = (today - 1 - int(record.days[-1])) % step
