@@ -113,6 +113,7 @@ def test_mpc_far_over_the_cap_orders_the_highest_level_at_once_and_reports_the_b
     assert "cap could not be kept" in results.notes.iloc[0]["message"]
 
 
+@pytest.mark.filterwarnings("ignore:.*nobody is infected at the start")
 @pytest.mark.parametrize(
     "initial", [{}, {"I": 1e-4, "R": 0.8}, None], ids=["no cases", "immune", "R0 below 1"]
 )

@@ -98,6 +98,7 @@ def test_the_covariance_stays_symmetric_and_semidefinite_for_1000_days_near_1e_8
     assert 3e-9 < EKF().belief(state)["I"] < 3e-8
 
 
+@pytest.mark.filterwarnings("ignore:.*nobody is infected at the start")
 @pytest.mark.parametrize("estimator", [EKF(), Ensemble(), Particle(), MHE()], ids=FILTERS)
 def test_cases_after_extinction_restart_the_filter_and_it_says_so(estimator):
     knowledge = Knowledge(
