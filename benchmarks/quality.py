@@ -2,8 +2,8 @@
 
     python benchmarks/quality.py [PART ...]
 
-The parts are promise, doubt, shield, hospital, schools, suite, estimators, papers and tree. The
-seed is one on which nothing was tuned.
+The parts are promise, doubt, shield, hospital, suite, estimators, papers and tree. The seed
+is one on which nothing was tuned.
 """
 
 import sys
@@ -98,10 +98,6 @@ def hospital():
         print(study(name, 300), end="\n\n", flush=True)
 
 
-def schools():
-    print(study("schools", 50), end="\n\n")
-
-
 def tree():
     policies = {"do-mpc": Policy("do-mpc", risk=0.05), "mpc": Policy("mpc", risk=0.05)}
     against_clairvoyant("uncertain-outbreak", 40, policies)
@@ -165,7 +161,7 @@ def suite():
 
 
 if __name__ == "__main__":
-    parts = (promise, doubt, shield, hospital, schools, suite, estimators, papers, tree)
+    parts = (promise, doubt, shield, hospital, suite, estimators, papers, tree)
     by_name = {part.__name__: part for part in parts}
     for name in sys.argv[1:] or by_name:
         by_name[name]()

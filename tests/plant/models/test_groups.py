@@ -119,3 +119,4 @@ def test_closing_by_setting_does_no_worse_than_one_level_for_all():
     runs = run(Scenario.load("schools", changes | {"policies.by-setting-feedback": None})).runs
     assert runs["within_cap"].all()
     assert runs["objective"][1] < runs["objective"][0]
+    assert runs["cost_school"][1] < runs["cost_work"][1] / 2
