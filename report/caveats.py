@@ -1,15 +1,21 @@
 """What went amiss in a study, in plain words, and whether it matters."""
 
+import math
 from collections.abc import Iterator
 
 import pandas as pd
 
+from ..controllers.compliance import NOISY_RUN
+from ..plant.controls import BARE
+from ..scenarios.loop.metrics import total_column
 from ..scenarios.loop.policy_run import MODULATED
 from ..scenarios.results.results import Results
 from ..scenarios.results.variants import after_release
 
-_OFTEN_SURPRISED = 0.5
-"""A share of runs. A filter whose assumptions are right is surprised in well under this."""
+_DAYS_BETWEEN_SURPRISES = 1000
+"""Of one stream's reports. A filter whose assumptions are right is surprised less often."""
+_BEYOND_CHANCE = 3.0
+"""Standard deviations of a count of surprises."""
 _FEW_FAILURES = 0.2
 """Failed solves for each run, under which the medians cannot have moved."""
 
@@ -53,16 +59,16 @@ def remarks(results: Results) -> Iterator[str]:
         return counts[counts > 0]
 
     yield from after_release(results, results.summary())
+    yield from _totals_passed(results)
     if len(counts := runs_with("relaxed")):
         yield (
             "In some runs a policy at times expected to miss the goal, and ordered what came "
             f"closest: {_each(counts, total)}. The table shows what came of it."
         )
     if len(counts := runs_with("recoveries")):
-        often = counts.max() > _OFTEN_SURPRISED * total and total > 1
         meaning = (
             "That is often, so its assumptions are probably too narrow. See notes.csv."
-            if often
+            if runs.groupby("policy")["recoveries"].sum().max() > _most_by_chance(results)
             else "Chance does that now and then."
         )
         yield (
@@ -80,6 +86,31 @@ def remarks(results: Results) -> Iterator[str]:
     for note in notes[notes["kind"].isin(["info", "relaxed"])].itertuples():
         if not policies[note.policy]["feedback"]:
             yield f"{note.policy}: {note.message!s}"
+
+
+def _totals_passed(results: Results) -> Iterator[str]:
+    """A stock is used up by the plant's levels and state, which no policy knows exactly."""
+    runs = results.runs
+    for output, limit in results.manifest["goal"]["totals"].items():
+        if output == BARE or total_column(output) not in runs:
+            continue
+        used = runs[total_column(output)].dropna()
+        over = used[~NOISY_RUN.keeps_total(used, limit)]
+        if len(over):
+            counts = over.groupby(runs["policy"], sort=False).size()
+            yield (
+                f"The total of {output.replace('_', ' ')} passed its limit of {limit:.3g} in some "
+                f"runs: {_each(counts, results.manifest['scenario']['runs'])}. "
+                f"The most was {over.max():.3g}."
+            )
+
+
+def _most_by_chance(results: Results) -> float:
+    """Surprises over all runs of a policy. More days and more streams bring more of them."""
+    scenario = results.manifest["scenario"]
+    streams = 1 + len(scenario.get("reporting", {}).get("streams", ()))
+    expected: float = scenario["runs"] * scenario["days"] * streams / _DAYS_BETWEEN_SURPRISES
+    return expected + _BEYOND_CHANCE * math.sqrt(expected)
 
 
 def _each(counts: "pd.Series[int] | pd.Series[float]", total: int | None = None) -> str:

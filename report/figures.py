@@ -11,7 +11,7 @@ from ..scenarios.experiments.benchmarking import Benchmark
 from ..scenarios.results.results import Results
 from ..scenarios.results.style import GUIDE, LABELS, canvas, guide, legend, literal, marker, pen
 from ..scenarios.results.variants import in_words, kept, looks, unit_of
-from .findings import pairs
+from .findings import pairs, price_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,7 +71,7 @@ def plot_estimates(
     label = f"{literal(in_words(quantity), 24, 1)} ({unit.removesuffix(' of population')})"
     ax.set(xlabel=LABELS["day"], ylabel=LABELS["Rt"] if quantity == "Rt" else label, ylim=(0, None))
     ax.set_title(f"{literal(policy, 30, 1)}, run {int(data['run'])}", fontsize="medium")
-    ax.legend(fontsize="small", frameon=False)
+    legend(figure, [ax], axes is None)
     return figure
 
 
@@ -79,11 +79,13 @@ def plot_tradeoff(results: Results, axes: "Axes | None" = None) -> "Figure":
     """Each run's cost against its final size, with medians and, for SIR, the lower bound.
 
     The bound is for the model's own parameters and the cap. A run with a lower R0, or one that
-    breaks the cap, can lie under it.
+    breaks the cap, can lie under it. On other models, an objective stands for the cost.
     """
+    facts = results.manifest["model"].get("sir")
+    price = "cost" if facts else price_of(results)
     figure, (ax,) = canvas(axes, 1, 1, _SIZE)
     for name, look in looks(results).items():
-        own = results.runs[results.runs["policy"] == name][["final_size", "cost"]]
+        own = results.runs[results.runs["policy"] == name][["final_size", price]]
         style = look.line(linestyle="", marker=look.marker)
         ax.plot(
             *own.head(_MOST_POINTS).to_numpy().T,
@@ -101,8 +103,9 @@ def plot_tradeoff(results: Results, axes: "Axes | None" = None) -> "Figure":
                 label=literal(name, 26, 1),
                 **style,
             )
-    facts = results.manifest["model"].get("sir")
-    top = max(ax.get_ylim()[1], 1.0)
+    if price == "cost":
+        top = max(ax.get_ylim()[1], 1.0)
+        ax.set_ylim(-0.03 * top, top)
     if facts and facts["i"] > 0 and facts["r0"] * facts["s"] > 1:
         least = results.manifest["model"]["herd_threshold"]
         most = sir.final_size(facts["r0"], facts["s"], facts["i"])
@@ -111,7 +114,7 @@ def plot_tradeoff(results: Results, axes: "Axes | None" = None) -> "Figure":
         bound = [sir.cost_bound(**facts, size=size, cap=cap) for size in sizes]
         ax.plot(sizes, bound, color="black", linewidth=1, label="the model's lower bound")
     ax.set_title("Large marks are medians, and small ones runs", fontsize="small", loc="left")
-    ax.set(xlabel=LABELS["final_size"], ylabel=LABELS["cost"], ylim=(-0.03 * top, top))
+    ax.set(xlabel=LABELS["final_size"], ylabel=LABELS[price])
     legend(figure, [ax], axes is None)
     return figure
 
