@@ -79,10 +79,13 @@ def plot_tradeoff(results: Results, axes: "Axes | None" = None) -> "Figure":
     """Each run's cost against its final size, with medians and, for SIR, the lower bound.
 
     The bound is for the model's own parameters and the cap. A run with a lower R0, or one that
-    breaks the cap, can lie under it. On other models, an objective stands for the cost.
+    breaks the cap, can lie under it. On other models, an objective that every policy has stands
+    for the cost.
     """
     facts = results.manifest["model"].get("sir")
-    price = "cost" if facts else price_of(results)
+    price = price_of(results)
+    if facts or results.runs[price].isna().any():
+        price = "cost"
     figure, (ax,) = canvas(axes, 1, 1, _SIZE)
     for name, look in looks(results).items():
         own = results.runs[results.runs["policy"] == name][["final_size", price]]
