@@ -57,7 +57,7 @@ def judge(problem: Problem, solution: Solution) -> Plan:
 def refusal(problem: Problem, solve: Solve) -> GoalError:
     """Which limits conflict, and the nearest goals that a plan does meet."""
     for name in _broken_already(problem):
-        now = _now(problem)[name]
+        now = problem.capped_now[name]
         return GoalError(
             f"{name} is at {now:.4g} on day {problem.start:g}, so its cap of "
             f"{problem.caps[name]:g} is broken before any plan can act. The lowest {_key(name)} "
@@ -179,19 +179,12 @@ def _the_cap(problem: Problem, names: list[str]) -> str:
     )
 
 
-def _now(problem: Problem) -> dict[str, float]:
-    """The capped outputs at the start, each under the levels that leave it lowest."""
-    levels = np.array([problem.limits.lowest, problem.limits.highest])
-    values = problem.dynamics.outputs(
-        tuple(problem.caps), problem.state, problem.parameters, levels, problem.start
-    )
-    return dict(zip(problem.caps, values.min(axis=0).tolist(), strict=True))
-
-
 def _broken_already(problem: Problem) -> list[str]:
     slack = _slack(problem)
     return [
-        name for name, now in _now(problem).items() if not slack.keeps_cap(now, problem.caps[name])
+        name
+        for name, now in problem.capped_now.items()
+        if not slack.keeps_cap(now, problem.caps[name])
     ]
 
 

@@ -148,6 +148,15 @@ class Problem:
         return [self.tracker.peaks.index(name) for name in self.caps]
 
     @cached_property
+    def capped_now(self) -> dict[str, float]:
+        """The capped outputs at the start, each under the levels that leave it lowest."""
+        levels = np.array([self.limits.lowest, self.limits.highest])
+        values = self.dynamics.outputs(
+            tuple(self.caps), self.state, self.parameters, levels, self.start
+        )
+        return dict(zip(self.caps, values.min(axis=0).tolist(), strict=True))
+
+    @cached_property
     def total_columns(self) -> list[int]:
         return [self.tracker.totals.index(name) for name in self.totals]
 

@@ -113,6 +113,16 @@ def test_mpc_far_over_the_cap_orders_the_highest_level_at_once_and_reports_the_b
     assert "cap could not be kept" in results.notes.iloc[0]["message"]
 
 
+@pytest.mark.parametrize("gamma", [0.1, 0.25])
+def test_mpc_just_over_the_cap_is_back_on_it_by_the_next_decision_and_no_lower(gamma):
+    model = SIR(r0=2.9, gamma=gamma, initial={"I": 0.052, "R": 0.1})
+    goal, policy = {"max_level": 0.9, "peak": 0.05}, Policy("mpc", "perfect")
+    results = run(Scenario(days=280, model=model, goal=goal, policies={"p": policy}))
+    week = results.trajectories["prevalence"].sel(policy="p", run=0)[:8]
+    assert week.max() == pytest.approx(0.052, rel=2e-3)
+    assert 0.046 < week[7] <= 0.05
+
+
 @pytest.mark.filterwarnings("ignore:.*nobody is infected at the start")
 @pytest.mark.parametrize(
     "initial", [{}, {"I": 1e-4, "R": 0.8}, None], ids=["no cases", "immune", "R0 below 1"]

@@ -216,6 +216,8 @@ def _limit_rows(
         over[count:, 1:, j] = wave
         # An output that starts a stage above its ceiling cannot be under it until the stage's end.
         over[committed : min(committed + 1, count), 1:-1, j] = now
+        if j < caps and problem.capped_now[name] > problem.caps[name]:
+            over[0, 1:-1, j] = math.asinh(problem.capped_now[name] / problem.caps[name] / _KNEE)
         if stages.jumps[j]:
             over[:, 0, j] = over[:, 1, j]
         penalty[:count, :, j] = cap_penalties[min(j, len(cap_penalties) - 1)]
