@@ -132,7 +132,8 @@ def papers():
                 cells = [difference(gaps, m) for m in metrics]
                 rows += [(f"`{facts['open_loop']}`", *base), (f"`{policy}`, less that", *cells)]
         print(name)
-        show(["Policy", *(m.replace("_", " ").capitalize() for m in metrics)], rows)
+        headings = ["Policy", *(m.replace("_", " ").capitalize() for m in metrics)]
+        show(headings, dict.fromkeys(rows))
 
 
 def suite():

@@ -7,8 +7,6 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
 from ...plant import sir
 from ...plant.controls import BARE
 from ..compliance import EXACT, FEEDBACK, Slack
