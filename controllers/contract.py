@@ -17,6 +17,8 @@ from .compliance import EXACT
 from .goal import Goal, as_share
 from .objective import Weights
 
+Status = Literal["ok", "relaxed", "failed"]
+
 
 @dataclass(frozen=True, kw_only=True)
 class Situation:
@@ -69,7 +71,7 @@ class Plan:
 
     schedule: AnySchedule
     """For declared controls, a dictionary of schedules or levels by control."""
-    status: Literal["ok", "relaxed", "failed"] = "ok"
+    status: Status = "ok"
     """"relaxed": the goal is out of reach. "failed": a solver failed, and this is a fallback."""
     note: str = ""
     """Why, in a sentence for the user."""
@@ -92,11 +94,17 @@ class Abilities:
     step: float | None = None
     """An optimiser changes level only at multiples of these days. Left out: at each decision."""
     levels: tuple[AnyLevel, ...] | None = None
-    """The only levels that it orders, beside 0."""
+    """The only levels that it orders, beside 0: for several controls, packages from the mildest."""
     first_fixed_day: float = math.inf
     """The first day of measures that it has fixed in advance, which no delay may cut off."""
     one_level: bool = False
     """It gives one level at a time, so `every` has an effect even without an estimator."""
+    controls: tuple[str, ...] | None = None
+    """The only controls that it uses. A shield then leaves the others at their lowest too."""
+    dwell: float | None = None
+    """The fewest days for which it holds a level. A shield does the same."""
+    max_switches: int | None = None
+    """The most changes of level in a run, the last release included. A shield keeps to them."""
 
 
 @runtime_checkable

@@ -1,11 +1,13 @@
 """What a policy is asked to achieve, and what it may spend."""
 
 import math
+import operator
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
+import casadi as ca
 import numpy as np
 from pydantic import (
     Field,
@@ -19,7 +21,8 @@ from ..estimators import Belief
 from ..inputs.errors import InputError, under
 from ..inputs.spec import Level, NonNegative, PositiveLevel, PositiveShare, Share, Spec, rekey
 from ..plant import Model
-from ..plant.controls import BARE, AnySchedule, Controls
+from ..plant.controls import BARE, AnyLevel, AnySchedule, Controls
+from ..plant.models.equations import Equations
 from ..plant.models.model import herd_thresholds, why_no_threshold
 from ..plant.numerics.arrays import Floats
 from ..plant.numerics.demographic import OUTSIDE
@@ -149,6 +152,8 @@ class Limits:
     highest: Floats
     start: Floats
     change: Floats
+    level_caps: dict[str, float]
+    """Those of the caps whose outputs follow from the levels, whatever the epidemic does."""
 
     @classmethod
     def of(cls, goal: Goal, model: Model) -> Self:
@@ -179,7 +184,36 @@ class Limits:
             [each.start for each in own],
             [each.change or math.inf for each in own],
         )
-        return cls(controls, shares[0], shares[1], *map(np.array, columns))
+        lowest, highest, start, change = (np.array(column, dtype=float) for column in columns)
+        caps, totals = shares
+        level_caps = {n: cap for n, cap in caps.items() if model.dynamics.once(_of_levels, n)}
+        return cls(controls, caps, totals, lowest, highest, start, change, level_caps)
+
+    def using(self, places: tuple[int, ...]) -> "Limits":
+        """The same, with all but some controls held at their lowest."""
+        if places not in self._using:
+            used = np.isin(range(len(self.controls)), places)
+            self._using[places] = replace(self, highest=np.where(used, self.highest, self.lowest))
+        return self._using[places]
+
+    @cached_property
+    def _using(self) -> dict[tuple[int, ...], "Limits"]:
+        return {}
+
+    @cached_property
+    def epidemic_caps(self) -> dict[str, float]:
+        """The other caps, which chance can break."""
+        return {name: cap for name, cap in self.caps.items() if name not in self.level_caps}
+
+    @cached_property
+    def latest_start(self) -> float:
+        """The first time at which every control may be used."""
+        return float(self.start.max()) - TIME_TOLERANCE
+
+    @cached_property
+    def floored(self) -> bool:
+        """Whether any control has a lowest level above 0."""
+        return bool(self.lowest.any())
 
     @property
     def budget(self) -> float:
@@ -196,13 +230,28 @@ class Limits:
         """Whether any change is limited."""
         return bool(np.isfinite(self.change).any())
 
-    def highest_from(self, times: Floats) -> Floats:
-        """[time, control]: the highest levels for stages that begin then."""
-        return np.where(times[:, None] < self.start - TIME_TOLERANCE, self.lowest, self.highest)
+    def highest_at(self, time: float | Floats) -> Floats:
+        """The highest levels for a stage that begins at a time, or a row for each of a column."""
+        if not isinstance(time, np.ndarray) and time >= self.latest_start:
+            return self.highest
+        return np.where(time < self.start - TIME_TOLERANCE, self.lowest, self.highest)
+
+    def any_measures(self, level: AnyLevel) -> bool:
+        """Whether any control is above its lowest."""
+        return any(map(operator.gt, self.controls.vector(level).tolist(), self.lowest.tolist()))
+
+    def takes_any_level_up_to(self, level: float) -> bool:
+        """Whether there is one bare control, which may be at any level from 0 to this at all times."""
+        return 0 <= level <= self._freely_up_to
+
+    @cached_property
+    def _freely_up_to(self) -> float:
+        free = not (self.controls.declared or self.floored or self.latest_start > 0)
+        return float(self.highest[0]) if free else -1.0
 
     def at_least_lowest(self, schedule: AnySchedule) -> AnySchedule:
         """A schedule in which 0, which stands for no measures, is each control's lowest level."""
-        if not self.lowest.any():
+        if not self.floored:
             return schedule
         return self.controls.each(
             schedule,
@@ -213,14 +262,13 @@ class Limits:
 
     def switch_days(self, schedule: AnySchedule) -> list[float]:
         """When a schedule changes a level. To begin at the lowest levels is no change."""
-        resting = self.lowest.any() and (self.controls.at(schedule, 0) == self.lowest).all()
+        resting = self.floored and (self.controls.at(schedule, 0) == self.lowest).all()
         return list(schedule.days[1:] if resting else schedule.days)
 
     def breach(self, schedule: AnySchedule, since: float = 0.0) -> str | None:
         """In words, the first level of a schedule that may not be ordered."""
         for j, own in enumerate(self.controls.split(schedule)):
-            low, high, start = self.lowest[j], self.highest[j], self.start[j]
-            name = self.controls.names[j]
+            name, low, high, start = self._bounds[j]
             for level in own.levels:
                 if level > high or 0 < level < low:
                     return f"{name} {level!r}, outside {low:g} to {high:g}"
@@ -228,6 +276,11 @@ class Limits:
                 if level > low:
                     return f"{name} {level!r} on day {day:g}, before its start on day {start:g}"
         return None
+
+    @cached_property
+    def _bounds(self) -> list[tuple[str, float, float, float]]:
+        columns = (column.tolist() for column in (self.lowest, self.highest, self.start))
+        return list(zip(self.controls.names, *columns, strict=True))
 
     def check(self, model: Model, days: float) -> None:
         """Refuse limits that cannot bind, or that the lowest levels already break."""
@@ -257,6 +310,11 @@ class Limits:
                         f'{cap:g} is above 1. For a count, write "{cap:.0f} people".',
                         f"caps.{name}",
                     )
+
+
+def _of_levels(equations: Equations, output: str) -> bool:
+    value = equations.exact.outputs[output]
+    return bool(ca.depends_on(value, equations.u)) and not ca.depends_on(value, equations.x)
 
 
 def size_floor(belief: Belief) -> float:

@@ -15,12 +15,12 @@ from ..plant import Model, Schedule
 from ..plant.schedule import TIME_TOLERANCE
 from .compliance import EXACT
 from .contract import Abilities, Plan, Situation, central_state, check_cost, check_day
+from .effects import time_unit
 from .goal import Goal, need_final_size
 from .lever import OneLever
 from .line_search import minimise_on
 from .outcome import Outcome, replay
 from .papers.outbreak import follows_sir
-from .rescue import time_unit
 
 TIMING_TOLERANCE = 1e-10
 """Per step. Tight, because the final size is flat around the best start."""

@@ -52,7 +52,8 @@ def replay(
     beyond: bool = True,
 ) -> Outcome:
     """Follow a schedule until `end` or its last change, and then, if `beyond`, release."""
-    end = max((start, *schedule.days[-1:])) if end is None else end
+    schedule = model.dynamics.controls.arrays(schedule)
+    end = max(start, float(schedule.times[-1])) if end is None else end
     during = tracker.advance(state, parameters, schedule, start, end, tolerance)
     after = (
         release(model, during.states, parameters, end, tracker, tolerance, deaths=False)

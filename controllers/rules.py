@@ -3,7 +3,6 @@
 import math
 from typing import TYPE_CHECKING, Self
 
-import numpy as np
 from pydantic import model_validator
 
 from ..estimators import Belief
@@ -110,15 +109,13 @@ class Threshold(Planner):
     def plan(self, belief: Belief, situation: Situation) -> AnyLevel:
         limits = situation.goal.limits(belief.model)
         on, off = self._marks(belief.model.population)
-        controls = limits.controls
         value = belief[belief.model.dynamics.equations.output_name(self.output)]
-        in_force = (controls.vector(situation.level) > limits.lowest).any()
-        if value >= on or (in_force and value > off):
-            levels = limits.highest if self.level is None else controls.vector(self.level)
-            return controls.level(
-                levels.clip(limits.lowest, limits.highest_from(np.array([situation.day]))[0])
-            )
-        return controls.level(limits.lowest)
+        if value >= on or (value > off and limits.any_measures(situation.level)):
+            levels = limits.highest_at(situation.day)
+            if self.level is not None:
+                levels = limits.controls.vector(self.level).clip(limits.lowest, levels)
+            return limits.controls.level(levels)
+        return limits.controls.level(limits.lowest)
 
     def _marks(self, population: int) -> tuple[float, float]:
         on = as_share(self.on, population)

@@ -1,7 +1,8 @@
 """What a controller knows: a central estimate, and samples around it."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,9 @@ from ..plant.models.equations import SQUARED_LEVEL
 from ..plant.models.tracker import Tracker
 from ..plant.numerics.arrays import Floats
 from ..plant.numerics.slots import FACTOR_NAMES
-from .forecast import Forecast, Paths, run_samples
+from .forecast import Forecast, Forecaster, Paths
+
+_SAMPLED = ("state_samples", "parameter_samples", "reporting")
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +60,19 @@ class Belief:
         parameters = model.parameter_vector()
         return cls(model, day, state, parameters, state[None], parameters[None], level)
 
+    def __getattr__(self, name: str) -> Any:
+        """Draw the samples of a belief that was made by `deferred`, when they are first used."""
+        if name not in _SAMPLED or "_draw" not in vars(self):
+            raise AttributeError(f"'Belief' object has no attribute {name!r}")
+        vars(self).update(zip(_SAMPLED, vars(self)["_draw"](), strict=True))
+        return vars(self)[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
     def __getitem__(self, name: str) -> float:
+        if name == "prevalence":  # by far the most usual
+            return float(sum(self.state[self.model.dynamics.structure.prevalent].tolist()))
         return float(self._read(name, self.state[None], self.parameters[None], slice(1))[0])
 
     def samples(self, name: str) -> Floats:
@@ -114,9 +129,13 @@ class Belief:
 
     def _read(self, name: str, states: Floats, parameters: Floats, learnt: slice) -> Floats:
         dynamics = self.model.dynamics
-        if name == "prevalence":  # by far the most usual
-            return dynamics.prevalence(states)
+        if name in dynamics.names:
+            return states[:, dynamics.names.index(name)]
         names = *self.model.parameter_names, *FACTOR_NAMES
+        if name == "prevalence":
+            return dynamics.prevalence(states)
+        if name in dynamics.equations.trace.outputs and name not in names:
+            return dynamics.outputs((name,), states, parameters, self.level, self.day)[:, 0]
         outputs = dynamics.equations.output_names
         known = (*dynamics.names, "Rt", *names, *self.reporting)
         if name not in known:
@@ -132,13 +151,18 @@ class Belief:
         return dynamics.outputs((name,), states, parameters, self.level, self.day)[:, 0]
 
 
-def run_belief(
-    belief: Belief, tracker: Tracker, schedule: AnySchedule, days: int, *, jumps: bool = True
-) -> Paths:
-    """A belief's samples, run on under the noise that it expects."""
-    samples = belief.state_samples, belief.parameter_samples
-    given = belief.model, tracker, belief.uncertainty, *samples
-    return run_samples(*given, schedule, belief.day, days, jumps=jumps)
+def deferred(draw: Callable[[], tuple[Floats, Floats, Any]], **known: Any) -> Belief:
+    """Make a belief whose samples and `reporting` come from `draw`. Most rules never use them."""
+    belief = object.__new__(Belief)
+    vars(belief).update(known, _draw=draw)
+    return belief
+
+
+def run_belief(belief: Belief, tracker: Tracker, schedule: AnySchedule, days: int) -> Paths:
+    """Run a belief's samples on for some days, under the noise that it expects."""
+    given = belief.uncertainty, belief.state_samples, belief.parameter_samples, belief.day
+    orders = belief.model.dynamics.controls.arrays(schedule)
+    return Forecaster(belief.model, tracker, *given).paths(orders, days)
 
 
 def beyond(count: int, coverage: float) -> int:

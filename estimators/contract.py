@@ -9,6 +9,7 @@ import numpy as np
 
 from ..plant import Model, Reporting, Uncertainty
 from ..plant.controls import AnyLevel
+from ..plant.numerics.arrays import Floats
 from ..plant.prior import Prior
 from .belief import Belief
 
@@ -56,3 +57,21 @@ class Estimator(Protocol):
 
     def belief(self, state: Any) -> Belief:
         """What that state believes. Asking changes nothing."""
+
+
+class Days(NamedTuple):
+    """What became known on some days in a row, as arrays."""
+
+    levels: Floats
+    """[day, control]: the mean levels."""
+    counts: Floats
+    """[day, series], in the order of the reporting's `names`."""
+
+    def observation(self, row: int, day: int, knowledge: Knowledge) -> Observation:
+        """One of those days, which ends at the time `day`."""
+        reporting, level = knowledge.reporting, knowledge.model.dynamics.controls.level
+        cases, *others = self.counts[row].tolist()
+        censuses = len(reporting.prevalence)
+        streams = dict(zip(reporting.streams, others[censuses:], strict=True))
+        counts = cases, reporting.every, tuple(others[:censuses]), streams
+        return Observation(day, level(self.levels[row]), *counts)

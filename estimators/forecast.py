@@ -4,15 +4,19 @@ import math
 from functools import lru_cache
 from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from ..plant import Model, Uncertainty
-from ..plant.controls import AnySchedule
-from ..plant.models.tracker import Tracker
-from ..plant.numerics.arrays import Floats, Ints
-from ..plant.numerics.integrator import FIRST_PIECE, STUCK_AT, Stepper, fresh_sums, walk, workspace
-from ..plant.numerics.kernels import kernel
-from ..plant.numerics.native import rows
+from ..plant.controls import Stairs
+from ..plant.models.equations import Equations
+from ..plant.models.tracker import Tracker, shared_entries
+from ..plant.numerics import lanes
+from ..plant.numerics.arrays import Flags, Floats, Ints
+from ..plant.numerics.integrator import FIRST_PIECE, Stepper, piece
+from ..plant.numerics.kernels import inlined, innermost, kernel, uncompiled
+from ..plant.numerics.llvm_text import LANES
+from ..plant.numerics.native import Native, call, rows
 from ..plant.numerics.random import daily_factor
 from ..plant.numerics.slots import TRANSMISSION
 from ..plant.uncertainty import Jumps
@@ -21,6 +25,12 @@ SAMPLES = 256
 """How many samples stand for a spread, where nothing else sets their number."""
 _TOLERANCE = 1e-5
 """Per step: far under the spread of any belief."""
+_NOISE_DAYS, _NOISE_PATHS = 1024, 1024
+"""The fixed noise repeats after so many days and samples, which bounds its memory."""
+_LOOK_EVERY, _LOOK_EVERY_WITHOUT_NOISE = 2, 32
+"""Days between looks at whether a block of samples can still rise."""
+_HIGH_DAY = 2.0
+"""Standard deviations of the daily noise. What falls even on such a day is not turned by chance."""
 
 
 class Forecast(NamedTuple):
@@ -43,39 +53,96 @@ class Paths(NamedTuple):
     totals: Floats
 
 
-def run_samples(
-    model: Model,
-    tracker: Tracker,
-    uncertainty: Uncertainty,
-    states: Floats,
-    parameters: Floats,
-    schedule: AnySchedule,
-    start: int,
-    days: int,
-    *,
-    jumps: bool = True,
-) -> Paths:
-    """Run samples on from day `start`. The noise is fixed, so that schedules compare fairly."""
-    noise = uncertainty.daily_transmission, demographic_variance(model, uncertainty)
-    jumping = uncertainty.transmission_jumps if jumps else None
-    copies = math.ceil(SAMPLES / len(states)) if any(noise) or uncertainty.drift or jumping else 1
-    states, parameters = (np.concatenate([rows(array)] * copies) for array in (states, parameters))
-    daily, lasting = _noise(len(states), start, days, uncertainty.drift, jumping)
-    peaks, totals, stuck = _run(
-        tracker.stepper,
-        model.dynamics.structure.infected,
-        states,
-        parameters,
-        *model.dynamics.controls.arrays(schedule),
-        start,
-        noise,
-        daily,
-        lasting,
-    )
-    for row in np.flatnonzero(stuck >= 0):
-        levels = model.dynamics.controls.at(schedule, stuck[row])
-        raise tracker.stuck(states[row], parameters[row], levels, stuck[row])
-    return Paths(states, parameters, peaks, totals)
+class _Noise(NamedTuple):
+    """What moves each sample's transmission. The tables are [day, sample]."""
+
+    scores: Floats
+    daily: Floats
+    """The day's factor at that score, without demographic noise."""
+    lasting: Floats
+    """The factor that drift and jumps add at the end of the day."""
+    sd: float
+    demographic: float
+    infected: Ints
+
+
+class Forecaster:
+    """Some samples, ready to be run on under any levels. All forecasts meet the same noise.
+
+    Args:
+        model: The model that the samples belong to.
+        tracker: The integrator, which says whose peaks and totals are kept.
+        uncertainty: The noise on the days to come.
+        states: A row for each sample. A few rows are repeated, if the noise needs more.
+        parameters: The row that goes with each state.
+        day: The day of those states.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        tracker: Tracker,
+        uncertainty: Uncertainty,
+        states: Floats,
+        parameters: Floats,
+        day: int,
+    ) -> None:
+        self._model, self._tracker, self._day = model, tracker, day
+        self._lasting = uncertainty.drift, uncertainty.transmission_jumps
+        self._daily = uncertainty.daily_transmission, demographic_variance(model, uncertainty)
+        self._states, self._parameters = rows(states), rows(parameters)
+        if len(self._states) < SAMPLES and any((*self._daily, *self._lasting)):
+            copies = math.ceil(SAMPLES / len(self._states)), 1
+            self._states, self._parameters = np.tile(states, copies), np.tile(parameters, copies)
+        self._varying = _varying(self._parameters).tobytes()
+        self._code = tracker.lane_code(self._varying) if len(self._states) > 1 else (0, 0)
+
+    def paths(self, orders: Stairs, days: int) -> Paths:
+        """Follow every sample day by day."""
+        peaks = len(self._tracker.peaks)
+        daily = np.empty((len(self._states), days, peaks + len(self._tracker.totals)))
+        end = self._day + days
+        states, parameters, _ = self._follow(orders, end, end, 0, np.zeros(peaks), daily)
+        return Paths(states, parameters, daily[..., :peaks], daily[..., peaks:])
+
+    def peaks(self, orders: Stairs, last_day: int, end: float, clear: Floats) -> Floats:
+        """[sample, output]: the highest value up to `end`. The noise stops on the last day.
+
+        Samples are left once they cannot rise again: the levels have stopped changing, nothing can
+        renew the outbreak, and all of it is falling, either steeply or under the values in `clear`.
+        They go in blocks, so this saves most if like samples stand together.
+        """
+        dynamics, rises = self._model.dynamics, 0
+        if dynamics.structure.settles:
+            rises = dynamics.once(_rises, self._tracker.peaks, self._varying).address
+        return self._follow(orders, last_day, end, rises, clear, _NO_DAYS)[2]
+
+    def _follow(
+        self, orders: Stairs, last_day: int, end: float, rises: int, clear: Floats, daily: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        dynamics = self._model.dynamics
+        shape = min(2 ** last_day.bit_length(), _NOISE_DAYS), min(len(self._states), _NOISE_PATHS)
+        scores, factors, lasting = _noise_tables(*shape, self._daily[0], *self._lasting)
+        steady = max(orders.times[-1], last_day if any(self._lasting) else self._day)
+        states, parameters, peaks, stuck = _run(
+            self._tracker.stepper,
+            (*self._code, rises),
+            self._states,
+            self._parameters,
+            _Noise(scores, factors, lasting, *self._daily, dynamics.structure.infected),
+            orders.times,
+            rows(orders.levels),
+            (float(self._day), float(math.ceil(steady)), float(last_day), float(end)),
+            clear,
+            daily,
+        )
+        if stuck >= 0:
+            time = peaks[stuck, 0]
+            raise self._tracker.stuck(states[stuck], parameters[stuck], orders.at(time), time)
+        return states, parameters, peaks
+
+
+_NO_DAYS = np.empty((0, 0, 0))
 
 
 def demographic_variance(model: Model, uncertainty: Uncertainty) -> float:
@@ -104,59 +171,172 @@ def fixed_scores(size: int) -> Floats:
     return standardised(np.random.default_rng(size), SAMPLES, size)
 
 
-@lru_cache(maxsize=512)
-def _noise(
-    count: int, start: int, days: int, drift: float, jumps: Jumps | None
-) -> tuple[Floats, Floats]:
-    """[day, sample]: the score of a day's transmission, and the lasting factor that it brings."""
-    scores = np.reshape(
-        [_scores(count, day) for day in range(start, start + days)], (days, 4, count)
-    )
+@lru_cache(maxsize=16)
+def _noise_tables(
+    days: int, count: int, sd: float, drift: float, jumps: Jumps | None
+) -> tuple[Floats, ...]:
+    columns = np.arange(LANES * math.ceil(count / LANES)).clip(max=count - 1)
+    scores = np.array([_scores(count, day)[:, columns] for day in range(days)])
     lasting = np.exp(drift * scores[:, 1])
     if jumps:
         lasting *= jumps.factors(scores[:, 2], scores[:, 3])
-    return np.ascontiguousarray(scores[:, 0]), lasting
+    tables = scores[:, 0], uncompiled(daily_factor)(sd, scores[:, 0]), lasting
+    return tuple(map(np.ascontiguousarray, tables))
 
 
-@lru_cache(maxsize=2048)
+@lru_cache(maxsize=2 * _NOISE_DAYS)
 def _scores(count: int, day: int) -> Floats:
     """For each sample: of the day's transmission, the drift, and a jump's time and size."""
     generator = np.random.default_rng([count, day])
     return np.vstack([standardised(generator, count, 2).T, generator.standard_normal((2, count))])
 
 
+def _rises(equations: Equations, outputs: tuple[str, ...], varying: bytes) -> Native:
+    """Compile some outputs, and the steepest rise of them or of any part of the outbreak.
+
+    That rise comes twice: as it is, and with transmission times the argument h.
+    """
+    form, e = equations.exact, equations
+    values = ca.vertcat(*(form.outputs[name] for name in outputs))
+    slopes = ca.jtimes(values, e.x, form.derivative)
+    steepest = ca.mmax(ca.vertcat(slopes, form.derivative[e.structure.transient.tolist()]))
+    raised = ca.substitute(steepest, e.p[TRANSMISSION], e.h * e.p[TRANSMISSION])
+    rises = ca.vertcat(values, steepest, raised)
+    return Native.for_lanes(e.arguments, rises, shared_entries(e, varying))
+
+
+@kernel
+def _varying(parameters: Floats) -> Flags:
+    """Which parameters differ between the samples, or will by the noise."""
+    varying = np.zeros(parameters.shape[1], dtype=np.bool_)
+    for row in range(len(parameters)):
+        for j in range(len(varying)):
+            varying[j] |= parameters[row, j] != parameters[0, j]
+    varying[TRANSMISSION] = True
+    return varying
+
+
 @kernel
 def _run(
     stepper: Stepper,
-    infected: Ints,
-    states: Floats,
-    parameters: Floats,
+    code: tuple[int, int, int],
+    first_states: Floats,
+    first_parameters: Floats,
+    noise: _Noise,
     times: Floats,
     levels: Floats,
-    start: int,
-    noise: tuple[float, float],
-    scores: Floats,
-    lasting: Floats,
-) -> tuple[Floats, Floats, Floats]:
-    daily, demographic = noise
-    peaks = np.empty((len(states), len(scores), stepper.peaks))
-    totals, stuck = np.empty((len(states), len(scores), stepper.totals)), np.empty(len(states))
-    all_sums, out = fresh_sums(stepper, len(states)), workspace(stepper, states.shape[1])
-    for row in range(len(states)):
-        x, p, sums, index = states[row], parameters[row], all_sums[row], FIRST_PIECE
-        for day in range(len(scores)):
-            sd, transmission, now = daily, p[TRANSMISSION], float(start + day)
-            if demographic:
-                carriers = 1e-300
-                for i in infected:
-                    carriers += x[i]
-                sd = math.sqrt(daily**2 + min(demographic / carriers, 1.0))
-            p[TRANSMISSION] *= daily_factor(sd, scores[day, row])
-            index = walk(stepper, x, p, times, levels, index, now, now + 1, _TOLERANCE, sums, out)
-            p[TRANSMISSION] = transmission * lasting[day, row]
+    span: tuple[float, float, float, float],
+    clear: Floats,
+    daily: Floats,
+) -> tuple[Floats, Floats, Floats, int]:
+    """Give the samples' last states, parameters and peaks, and a row that got stuck or else -1.
+
+    `span` has the first day, the day from which samples may be left, the last with noise, and the
+    end. For a row that got stuck, the time stands in place of its first peak.
+    """
+    states, parameters = first_states.copy(), first_parameters.copy()
+    peaks, shares = np.empty((len(states), stepper.peaks)), states.shape[1]
+    block = lanes.new_block(stepper, shares, parameters.shape[1], levels.shape[1])
+    lasting = np.empty(LANES)
+    for first in range(0, len(states), LANES):
+        used = min(LANES, len(states) - first)
+        for lane in range(LANES):
+            row = first + min(lane, used - 1)  # spare lanes repeat the last sample
+            block.stuck[lane], lasting[lane] = -1.0, parameters[row, TRANSMISSION]
+            for i in range(shares):
+                block.values[i, lane] = states[row, i]
+            for j in range(parameters.shape[1]):
+                block.parameters[j, lane] = parameters[row, j]
+        rows = first, used
+        _advance(stepper, code, block, rows, lasting, noise, times, levels, span, clear, daily)
+        for lane in range(used):
+            row = first + lane
+            parameters[row, TRANSMISSION] = lasting[lane]
+            for i in range(shares):
+                states[row, i] = block.values[i, lane]
             for j in range(stepper.peaks):
-                peaks[row, day, j], sums[j] = sums[j], -math.inf
-            for j in range(stepper.totals):
-                totals[row, day, j], sums[stepper.peaks + j] = sums[stepper.peaks + j], 0.0
-        stuck[row] = sums[STUCK_AT]
-    return peaks, totals, stuck
+                peaks[row, j] = block.values[shares + j, lane]
+            if block.stuck[lane] >= 0:
+                peaks[row, 0] = block.stuck[lane]
+                return states, parameters, peaks, row
+    return states, parameters, peaks, -1
+
+
+@innermost
+def _advance(
+    stepper: Stepper,
+    code: tuple[int, int, int],
+    block: lanes.Block,
+    rows: tuple[int, int],
+    lasting: Floats,
+    noise: _Noise,
+    times: Floats,
+    levels: Floats,
+    span: tuple[float, float, float, float],
+    clear: Floats,
+    daily: Floats,
+) -> None:
+    """Advance a block to the end, or until none of it can rise. `rows`: its first, and how many."""
+    (first, used), (now, steady, last_day, end) = rows, span
+    values, sums = block.values, stepper.peaks + stepper.totals
+    shares, factors = len(values) - sums - 1, block.parameters[TRANSMISSION]
+    index, h, days_done = FIRST_PIECE, 1.0, 0
+    while now < end:
+        for j in range(sums if len(daily) or not days_done else 0):
+            for lane in range(LANES):
+                values[shares + j, lane] = -math.inf if j < stepper.peaks else 0.0
+        for lane in range(LANES):
+            factors[lane] = lasting[lane]
+        looks = now >= last_day or not int(now - steady) % _LOOK_EVERY
+        if code[2] and days_done and now >= steady and looks:
+            for j in range(levels.shape[1]):
+                block.levels[j, 0] = levels[-1, j]
+            if _settled(code[2], block, clear, now, noise.sd if now < last_day else 0.0):
+                return
+        stop = min(now + _LOOK_EVERY_WITHOUT_NOISE, end)
+        if now < last_day:
+            stop = now + 1
+            _add_noise(block, noise, lasting, first, int(now))
+        while now < stop:
+            index, until = piece(times, index, now, stop, stepper.by_day)
+            for j in range(levels.shape[1]):
+                block.levels[j, 0] = levels[index, j]
+            h = lanes.hold(stepper, (code[0], code[1]), block, used, now, until, _TOLERANCE, h)
+            now = until
+        for lane in range(used if len(daily) else 0):
+            for j in range(sums):
+                daily[first + lane, days_done, j] = values[shares + j, lane]
+        days_done += 1
+
+
+@inlined
+def _settled(rises: int, block: lanes.Block, clear: Floats, now: float, sd: float) -> bool:
+    out = block.stepped
+    call(rises, block.values, block.parameters, block.levels, now, 1 + _HIGH_DAY * sd, out)
+    for lane in range(LANES):
+        low = True
+        for j in range(len(clear)):
+            low &= out[j, lane] < clear[j]
+        if not out[len(clear) + (not low), lane] <= 0:
+            return False
+    return True
+
+
+@inlined
+def _add_noise(block: lanes.Block, noise: _Noise, lasting: Floats, first: int, day: int) -> None:
+    """Give each lane's transmission its factor for a day, and move the lasting one on."""
+    row, first = day % len(noise.daily), first % noise.daily.shape[1]
+    factors = block.parameters[TRANSMISSION]
+    daily, changes = noise.daily[row, first:], noise.lasting[row, first:]
+    if noise.demographic:
+        for lane in range(LANES):
+            carriers = 1e-300
+            for i in noise.infected:
+                carriers += block.values[i, lane]
+            sd = math.sqrt(noise.sd**2 + min(noise.demographic / carriers, 1.0))
+            factors[lane] *= daily_factor(sd, noise.scores[row, first + lane])
+    else:
+        for lane in range(LANES):
+            factors[lane] *= daily[lane]
+    for lane in range(LANES):
+        lasting[lane] *= changes[lane]

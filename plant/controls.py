@@ -5,17 +5,19 @@ declared controls, levels are a dictionary by name, and their schedules are `Sch
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..inputs.errors import InputError, suggest
 from ..inputs.spec import rekey
-from .numerics.arrays import Floats
-from .schedule import Schedule
+from .numerics.arrays import Floats, Ints
+from .numerics.integrator import FIRST_PIECE, piece
+from .numerics.kernels import kernel
+from .schedule import TIME_TOLERANCE, Schedule
 
 AnyLevel: TypeAlias = Any
 """A number or, for a model with declared controls, a dictionary by control."""
@@ -24,6 +26,7 @@ AnySchedule: TypeAlias = Any
 
 BARE = "level"
 """The name of the one control of a model that declares none."""
+_ALWAYS = np.array([-np.inf])
 
 
 class Schedules:
@@ -88,6 +91,81 @@ class Schedules:
     def until(self, day: float) -> "Schedules":
         """These schedules, with all measures lifted on `day`."""
         return Schedules({name: schedule.until(day) for name, schedule in self.items()})
+
+
+class Stairs(NamedTuple):
+    """Schedules as arrays, which is how a decision and the kernels hold them."""
+
+    times: Floats
+    """When each row of levels begins. The first is minus infinity."""
+    levels: Floats
+    """[time, control]."""
+
+    @classmethod
+    def flat(cls, levels: Floats) -> "Stairs":
+        """The same levels at all times."""
+        return cls(_ALWAYS, levels[None])
+
+    @classmethod
+    def of_stages(cls, edges: Floats, levels: Floats) -> "Stairs":
+        """Row k of the levels from edge k to the next, and then none. The last time ends them."""
+        used = levels.any(axis=1).nonzero()[0]
+        count = used[-1] + 1 if len(used) else -1
+        rows = np.zeros((count + 2, levels.shape[1]))
+        rows[1:-1] = levels[: max(count, 0)]
+        return cls(np.concatenate((_ALWAYS, edges[: count + 1])), rows)
+
+    def at(self, times: Any) -> Floats:
+        """The levels in force from a time, or a row of them for each of some times."""
+        levels: Floats = self.levels[self.times.searchsorted(times + TIME_TOLERANCE) - 1]
+        return levels
+
+    def between(self, start: float, end: float) -> Floats:
+        """The rows of levels that are in force at some time between two."""
+        first = self.times.searchsorted(start + TIME_TOLERANCE) - 1
+        return self.levels[first : self.times.searchsorted(end - TIME_TOLERANCE)]
+
+    def measures_after(self, time: float) -> bool:
+        """Whether any level is above 0 from a time on."""
+        return bool(self.between(time, math.inf).any())
+
+    def before(self, time: float) -> "Stairs":
+        """The changes made before a time. The last levels stay in force."""
+        count = self.times.searchsorted(time - TIME_TOLERANCE)
+        return Stairs(self.times[:count], self.levels[:count])
+
+    def then(self, time: float, other: "Stairs") -> "Stairs":
+        """These levels until a time, and the others from then on."""
+        count = self.times.searchsorted(time - TIME_TOLERANCE)
+        first = other.times.searchsorted(time + TIME_TOLERANCE) - 1
+        times = np.concatenate((self.times[:count], other.times[first:]))
+        times[count] = time
+        return Stairs(times, np.concatenate((self.levels[:count], other.levels[first:])))
+
+
+def daily_means(orders: Sequence[Stairs], start: int, end: int) -> Floats:
+    """[run, day, control]: the mean levels of each day between two, for each run's orders."""
+    return _daily_means(*joined_stairs(orders), start, end)
+
+
+def joined_stairs(orders: Sequence[Stairs]) -> tuple[Floats, Floats, Ints]:
+    """Put many runs' times and levels end to end, with the row at which each run's begin."""
+    times, levels = zip(*orders, strict=True)
+    return np.concatenate(times), np.concatenate(levels), np.cumsum([0, *map(len, times)])
+
+
+@kernel
+def _daily_means(times: Floats, levels: Floats, bounds: Ints, start: int, end: int) -> Floats:
+    means = np.zeros((len(bounds) - 1, end - start, levels.shape[1]))
+    for run in range(len(means)):
+        own, index, now = times[bounds[run] : bounds[run + 1]], FIRST_PIECE, float(start)
+        while now < end:
+            index, until = piece(own, index, now, float(end), np.bool_(True))
+            mean = means[run, int(now) - start]
+            for j in range(len(mean)):
+                mean[j] = min(mean[j] + (until - now) * levels[bounds[run] + index, j], 1.0)
+            now = until
+    return means
 
 
 @dataclass(frozen=True)
@@ -156,6 +234,8 @@ class Controls:
 
     def split(self, schedule: AnySchedule) -> list[Schedule]:
         """Each control's schedule."""
+        if type(schedule) is Schedule and not self.declared:  # at every decision of every run
+            return [schedule]
         schedule = self.schedule(schedule)
         return [schedule[name] for name in self.names] if self.declared else [schedule]
 
@@ -163,10 +243,11 @@ class Controls:
         """The schedule with each control's part changed. `change` also gets the control's place."""
         return self.joined([change(*part) for part in enumerate(self.split(schedule))])
 
-    def staircase(self, days: list[float], levels: Floats) -> AnySchedule:
-        """Row k of the levels from day k on. One more day than rows lifts the measures."""
-        columns = levels.T.tolist()
-        return self.joined([Schedule(zip(days, [*each, 0.0], strict=False)) for each in columns])
+    def from_arrays(self, stairs: Stairs) -> AnySchedule:
+        """The schedule that some stairs stand for, from day 0 on."""
+        days = [0.0, *stairs.times[1:].tolist()]
+        columns = stairs.levels.T.tolist()
+        return self.joined([Schedule(zip(days, each, strict=True)) for each in columns])
 
     def holding(self, vector: Floats, day: float = 0.0) -> AnySchedule:
         """The same levels from a day on."""
@@ -174,6 +255,8 @@ class Controls:
 
     def at(self, schedule: AnySchedule, day: float) -> Floats:
         """The levels in force from a day."""
+        if isinstance(schedule, Stairs):
+            return schedule.at(day)
         return np.array([each.at(day) for each in self.split(schedule)])
 
     def mean(self, schedule: AnySchedule, start: float, end: float) -> AnyLevel:
@@ -182,16 +265,19 @@ class Controls:
             return min(schedule.cost(start, end) / (end - start), 1.0)
         return {n: min(s.cost(start, end) / (end - start), 1.0) for n, s in schedule.items()}
 
-    def arrays(self, schedule: AnySchedule) -> tuple[Floats, Floats]:
-        """Times from minus infinity on, and `levels[time, control]`, as kernels take them."""
-        each = self.split(schedule)
+    def arrays(self, schedule: AnySchedule, since: float = 0.0) -> Stairs:
+        """A schedule as arrays, which are right from a time on. Stairs are that already."""
+        if isinstance(schedule, Stairs):
+            return schedule
+        each = [own._since(since) for own in self.split(schedule)]
         if len(each) == 1:
-            return np.array((-np.inf, *each[0].days)), np.array((0.0, *each[0].levels))[:, None]
+            days, levels = each[0].days, each[0].levels
+            return Stairs(np.array((-np.inf, *days)), np.array((0.0, *levels))[:, None])
         times = np.array((-np.inf, *sorted({day for own in each for day in own.days})))
         columns = [
             np.array((0.0, *own.levels))[np.searchsorted(own.days, times, "right")] for own in each
         ]
-        return times, np.column_stack(columns)
+        return Stairs(times, np.column_stack(columns))
 
     def spent_by(self, schedule: AnySchedule, budget: float) -> float:
         """The time at which the level-days of all controls reach `budget`, or infinity."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..inputs import limits
 from ..inputs.errors import InputError
-from .controls import AnySchedule
+from .controls import AnySchedule, joined_stairs
 from .models.model import Model
 from .models.rates import speeds
 from .models.tracker import Segment, Tracker
@@ -30,7 +30,6 @@ from .prior import Prior
 from .release import Ending, release
 from .reporter import Reporter
 from .reporting import Channel, Reporting
-from .schedule import TIME_TOLERANCE
 from .uncertainty import Jumps, StreamUncertainty
 
 Watch = Callable[[Ints, Floats, Floats, float], None]
@@ -151,8 +150,7 @@ class Epidemics:
     def advance(self, schedules: AnySchedule | list[AnySchedule], until: int) -> None:
         """Run on to day `until`, under one schedule for all or a list with one for each run."""
         each = schedules if isinstance(schedules, list) else [schedules]
-        times, levels = zip(*map(self._dynamics.controls.arrays, each), strict=True)
-        bounds = np.cumsum([0, *map(len, times)])
+        orders = joined_stairs([self._dynamics.controls.arrays(schedule) for schedule in each])
         start, self.day = self.day, until
         _advance(
             self.tracker.stepper,
@@ -162,7 +160,7 @@ class Epidemics:
             self.plant.daily_transmission,
             (self.states, self.daily, self._sums),
             (self.parameters, self.transmission),
-            (np.concatenate(times), np.concatenate(levels), bounds),
+            orders,
             (start, until, 0),
         )
         for row in set(np.flatnonzero(self._sums[:, STUCK_AT] >= 0).tolist()) - {*self.errors}:
@@ -192,10 +190,7 @@ class Epidemics:
         controls = self._dynamics.controls
         if names == ("prevalence",):  # by far the most usual, and of the state alone
             return self._dynamics.prevalence(states)[..., None]
-        arrays = map(controls.arrays, schedules)
-        levels = np.array(
-            [own[np.searchsorted(at, days + TIME_TOLERANCE, "right") - 1] for at, own in arrays]
-        )
+        levels = np.array([controls.arrays(schedule).at(days) for schedule in schedules])
         levels = np.broadcast_to(levels, (*shape, len(controls)))
         parameters = self.parameters_by_day(rows)[:, start:stop]
         values = self._dynamics.outputs(names, states, parameters, levels, np.tile(days, shape[0]))

@@ -82,22 +82,27 @@ class Schedule:
 
     def before(self, day: float) -> "Schedule":
         """The changes made before `day`. The last level stays in force."""
-        return self._of(bisect_left(self.days, day - TIME_TOLERANCE))
+        return self._of(slice(bisect_left(self.days, day - TIME_TOLERANCE)))
+
+    def _since(self, day: float) -> "Schedule":
+        """The changes that matter from `day` on."""
+        return self._of(slice(max(bisect_right(self.days, day) - 1, 0), None))
 
     def then(self, day: float, other: "Schedule") -> "Schedule":
         """This schedule until `day`, and the other from then on."""
         result = self.before(day)
         first = bisect_right(other.days, day + TIME_TOLERANCE)
-        if other.at(day) != result.at(day):
+        level = other.levels[first - 1] if first else 0.0
+        if level != (result.levels[-1] if result.levels else 0.0):
             result.days += (float(day),)
-            result.levels += (other.at(day),)
+            result.levels += (level,)
         result.days += other.days[first:]
         result.levels += other.levels[first:]
         return result
 
     def until(self, day: float) -> "Schedule":
         """This schedule, with all measures lifted on `day`."""
-        return self.then(day, Schedule())
+        return self.then(day, _NONE)
 
     def spent_by(self, budget: float) -> float:
         """The time at which the cost reaches `budget`, or infinity."""
@@ -123,7 +128,10 @@ class Schedule:
             changes += [(end - min(self.cost(k * period, end) / level, period), level), (end, 0)]
         return Schedule(changes)
 
-    def _of(self, count: int) -> "Schedule":
-        result = Schedule()
-        result.days, result.levels = self.days[:count], self.levels[:count]
+    def _of(self, changes: slice) -> "Schedule":
+        result = object.__new__(Schedule)
+        result.days, result.levels = self.days[changes], self.levels[changes]
         return result
+
+
+_NONE = Schedule()

@@ -93,7 +93,7 @@ def _level(action: Any, levels: list[AnyLevel] | None, limits: Limits, day: int)
         space = f"{space} from 0 to 1" if levels is None else f"an index under {len(levels)}"
         shown = float(values[0]) if len(values) == 1 else values.tolist()
         raise InputError(f"the action is {shown!r}, but must be {space}.")
-    return limits.controls.level(np.minimum(chosen, limits.highest_from(np.array([day]))[0]))
+    return limits.controls.level(np.minimum(chosen, limits.highest_at(day)))
 
 
 class Agent:

@@ -1,8 +1,8 @@
 """A rule that needs no optimiser: the first guess for one, and the fallback when it fails.
 
-At each step it takes the mildest levels, on the way from no measures to the rescue, after which
-the rescue would still keep the caps and the final size. It stops when the free epidemic meets the
-goal.
+At each step it takes the mildest levels, on the way from no measures to the strongest, after which
+the strongest would still keep the caps and the final size. It stops when the free epidemic meets
+the goal.
 """
 
 import math
@@ -10,19 +10,18 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...plant.controls import AnySchedule
+from ...plant.controls import Stairs
 from ...plant.numerics.arrays import Flags, Floats
 from ...plant.release import people_at_start, release
+from ..moves import ROUNDING
 from .problem import Problem
 
-_CANDIDATES = 13
+_CANDIDATES = np.linspace(0, 1, 13)[:, None]
 """Levels that are tried at each step: in twelfths, about as fine as a guess needs."""
 _TOLERANCE = 1e-4
 """Per step: well under the gap between two candidates."""
-_RESCUE_DURATIONS = 5
-"""Of an infection, for which the rescue is followed, to see the capped outputs turn."""
-_ROUNDING = 1e-9
-"""Of a level or a count of steps: what floating point can add, and nothing that matters."""
+_BACKUP_DURATIONS = 5
+"""Of an infection, for which the strongest levels are followed, to see the capped outputs turn."""
 _STEPS_IN_A_DURATION = 4
 """The most. The rule is no better for deciding more often."""
 _PEAK_AIM = 0.5
@@ -32,65 +31,46 @@ _AIM_ABOVE_FLOOR, _LEAST_ROOM = 0.01, 1e-3
 least."""
 
 
-def fallback_rule(problem: Problem) -> AnySchedule:
-    """The rule's schedule. It keeps the stocks, and any packages, dwell time and switches."""
-    limits, ladder = problem.limits, problem.quantisation
+def fallback_rule(problem: Problem) -> Stairs:
+    """Play the rule. It keeps the stocks, and any packages, dwell time and switches."""
+    limits, moves = problem.limits, problem.moves
     caps, aim = _aims(problem)
-    shares = np.linspace(0, 1, _CANDIDATES)[:, None]
-    choices = (
-        ladder.packages if ladder else limits.lowest + shares * (problem.rescue - limits.lowest)
-    )
-    days = ladder.held(problem.step) if ladder else 0.0
-    if not (limits.gradual or ladder):
-        days = problem.duration / _STEPS_IN_A_DURATION
-    stride = max(int(days / problem.step + _ROUNDING), 1)
-    edges = np.append(problem.edges[:-1:stride], problem.end)
-    pick, switches = (ladder.current, ladder.switches) if ladder else (0, None)
+    on_ladder = moves.packages is not None
+    days = moves.held if on_ladder or limits.gradual else problem.duration / _STEPS_IN_A_DURATION
+    edges = np.append(problem.edges[: -1 : max(int(days / moves.step + ROUNDING), 1)], problem.end)
+    choices = limits.lowest + _CANDIDATES * (problem.strongest - limits.lowest)
     stocks = np.array(problem.stocks, dtype=bool)
-    state = problem.state
-    current = problem.current
+    state, current, switches = problem.state, moves.current, moves.switches
     left = np.array(list(problem.totals.values()))
-    times = [problem.start]
-    levels = list[Floats]()
-    for start, end in pairwise(edges.tolist()):
-        options = np.minimum(choices, limits.highest_from(np.array([start])))
-        allowed = np.asarray((abs(options - current) <= limits.change + _ROUNDING).all(axis=1))
-        if not ladder:
+    levels = np.tile(limits.lowest, (len(edges) - 1, 1))
+    for k, (start, end) in enumerate(pairwise(edges.tolist())):
+        if on_ladder:
+            options, allowed = moves.rungs(start), moves.allowed(current, start, switches)
+            if problem.safe is not None and start < moves.commit and (allowed & problem.safe).any():
+                allowed &= problem.safe
+        else:
+            options = np.minimum(choices, limits.highest_at(start))
             options = options.clip(current - limits.change, current + limits.change)
-            allowed[:] = True
-        elif ladder.safe and start < problem.commit:
-            allowed &= np.isin(np.arange(len(options)), ladder.safe)
-        after = problem.hold(
-            state[None].repeat(len(options), axis=0), options, start, end, _TOLERANCE
-        )
+            allowed = np.ones(len(options), dtype=bool)
+        states = state[None].repeat(len(options), axis=0)
+        after = problem.hold(states, options, start, end, _TOLERANCE)
         used = after.totals[:, problem.total_columns]
         allowed &= (used <= left)[:, stocks].all(axis=1)
-        if not allowed.any() or (ladder and end - start < ladder.dwell):
+        if not allowed.any() or (on_ladder and end - start < moves.dwell):
             break
-        safe = allowed & _rescued(problem, after.states, end, caps, aim)
+        safe = allowed & _backed_up(problem, after.states, end, caps, aim)
         safe &= (after.peaks[:, problem.cap_columns] <= caps[: len(problem.caps)]).all(axis=1)
-        if (
-            allowed[0]
-            and not limits.gradual
-            and _may_end(problem, state, start, caps, aim, bool(levels), safe[0])
-        ):
+        may_end = allowed[0] and not limits.gradual
+        if may_end and _may_end(problem, state, start, caps, aim, k > 0, safe[0]):
             break
-        before = pick
         strongest = int(np.flatnonzero(allowed)[-1])
         pick = int(safe.argmax()) if safe.any() else strongest
-        if switches is not None and pick != before:  # one is kept back for the release
-            if switches < 2:
-                pick = before
-            elif switches == 2:
-                pick = strongest
-            switches -= pick != before
-            if not allowed[pick]:
-                break
+        if switches <= 2 and (options[pick] != current).any():  # no later change can make up for it
+            pick = strongest
+        switches -= (options[pick] != current).any()
         state, current, left = after.states[pick], options[pick], left - used[pick]
-        times.append(end)
-        levels.append(current)
-    schedule = problem.controls.staircase(times, np.reshape(levels, (-1, len(problem.controls))))
-    return limits.at_least_lowest(schedule).until(problem.end)
+        levels[k] = current
+    return Stairs.of_stages(edges, levels)
 
 
 def _aims(problem: Problem) -> tuple[Floats, float]:
@@ -99,7 +79,7 @@ def _aims(problem: Problem) -> tuple[Floats, float]:
     size = problem.size_limit
     objective = problem.objective
     if objective.peak is not None:
-        free = problem.replay(problem.limits.rest.until(problem.end))
+        free = problem.replay(problem.rest)
         caps.append(problem.value(free) * _PEAK_AIM)
     if objective.final_size and size is None:
         size = problem.size_floor + _AIM_ABOVE_FLOOR
@@ -114,14 +94,14 @@ def _columns(problem: Problem) -> list[int]:
     return problem.cap_columns + ([] if peak is None else [problem.tracker.peaks.index(peak)])
 
 
-def _rescued(problem: Problem, states: Floats, time: float, caps: Floats, aim: float) -> Flags:
-    rescue = np.minimum(problem.rescue, problem.limits.highest_from(np.array([time]))[0])
-    end = time + _RESCUE_DURATIONS * problem.duration
+def _backed_up(problem: Problem, states: Floats, time: float, caps: Floats, aim: float) -> Flags:
+    strongest = np.minimum(problem.strongest, problem.limits.highest_at(time))
+    end = time + _BACKUP_DURATIONS * problem.duration
     end = end if problem.released else max(min(end, problem.end), time)
-    peaks = problem.hold(states, rescue, time, end, _TOLERANCE).peaks
+    peaks = problem.hold(states, strongest, time, end, _TOLERANCE).peaks
     safe = (peaks[:, _columns(problem)] <= caps).all(axis=1)
     if aim < math.inf:
-        safe &= problem.sizes_ahead(states, time, rescue) <= aim
+        safe &= problem.sizes_ahead(states, time, strongest) <= aim
     return np.asarray(safe)
 
 

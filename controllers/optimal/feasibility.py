@@ -10,7 +10,7 @@ from dataclasses import replace
 from ...plant import sir
 from ...plant.controls import BARE
 from ..compliance import EXACT, FEEDBACK, Slack
-from ..contract import Plan
+from ..contract import Status
 from ..goal import GoalError
 from ..objective import Objective
 from ..papers.outbreak import Outbreak, follows_sir
@@ -20,36 +20,42 @@ Solve = Callable[[Problem], Solution | None]
 
 _AFTER_RELEASE = "To judge only up to the last day, set after_release = false under [goal]."
 _TOO_MANY = "The final size could not be met, so measures lasted only while they still lowered it."
+_NOT_CHASED = "Measures did not restart for a miss of the final size that is within its uncertainty."
 _NOT_CONVERGED = "The solver stopped before it converged, so a better plan may exist."
+_FEW_SWITCHES = "`max_switches` limited the plans that were open to it."
 _ROOM = 1e-3
 """Relative: added to the nearest limit that is offered, so that a new solve can meet it."""
 _ROOM_IN_SIZE = 1e-4
 """The same for a final size, as a share of the population."""
 
 
-def judge(problem: Problem, solution: Solution) -> Plan:
-    """The solution as a plan, with a status that comes from replaying it, not from the solver."""
+def judge(problem: Problem, solution: Solution) -> tuple[Status, str]:
+    """Give a solution's status and note, which come from replaying it and not from the solver."""
     misses = problem.misses(solution.outcome, _slack(problem))
     notes = []
-    if broken := misses.caps or _broken_already(problem):
+    if broken := list(misses.caps) or _broken_already(problem):
         notes.append(
             f"{_the_cap(problem, broken)} could not be kept, "
             "so the plan kept the breach as small as it could."
         )
     elif misses.caps_after:
         notes.append(
-            f"{_the_cap(problem, misses.caps_after)} holds up to the last day, but the wave after "
-            f"release would break it. {_AFTER_RELEASE}"
+            f"{_the_cap(problem, list(misses.caps_after))} holds up to the last day, but the wave "
+            f"after release would break it. {_AFTER_RELEASE}"
         )
-    elif misses.final_size:
+    elif misses.final_size and misses.final_size[FINAL_SIZE] > problem.tolerated_size:
         notes.append(_TOO_MANY)
-    if misses.totals:
-        notes.append(f"The total of {' and '.join(misses.totals)} could not be kept.")
+    if totals := [*misses.rules, *misses.totals]:
+        notes.append(f"The total of {' and '.join(totals)} could not be kept.")
+    if notes and problem.moves.switches < math.inf:
+        notes.append(_FEW_SWITCHES)
     if not solution.converged:
-        return Plan(solution.schedule, "failed", " ".join([_NOT_CONVERGED, *notes]))
+        return "failed", " ".join([_NOT_CONVERGED, *notes])
     if notes:
-        return Plan(solution.schedule, "relaxed", " ".join(notes))
-    return Plan(solution.schedule, note="" if problem.feedback else _gap(problem, solution))
+        return "relaxed", " ".join(notes)
+    if misses.final_size:
+        return "ok", _NOT_CHASED
+    return "ok", "" if problem.feedback else _gap(problem, solution)
 
 
 def refusal(problem: Problem, solve: Solve) -> GoalError:
@@ -67,6 +73,10 @@ def refusal(problem: Problem, solve: Solve) -> GoalError:
     limits = [f"by day {problem.end:g}", f"at levels up to {problem.limits.highest.max():g}"]
     if f"total {BARE}" in conflict and len(conflict) > 1:
         limits.append(f"on a budget of {problem.budget:g}")
+    if problem.moves.dwell:
+        limits.append(f"with a `dwell` of {problem.moves.dwell:g} days")
+    if problem.moves.switches < math.inf:
+        limits.append(f"in {problem.moves.switches:g} switches (`max_switches`)")
     aims = [
         _in_words(problem, limit)
         for limit in conflict
@@ -81,7 +91,7 @@ def refusal(problem: Problem, solve: Solve) -> GoalError:
     sentences = [f"{opening} {' and '.join(aims)}, {', '.join(limits)}.{together}", *advice]
     if problem.released and (problem.caps or problem.size_limit is not None):
         shorter = replace(plain, released=False, size_at_end=True)
-        if _meets(shorter, solve(shorter)):
+        if shorter.meets(solve(shorter)):
             sentences.append(f"It fails only because of the wave after release. {_AFTER_RELEASE}")
     return GoalError(" ".join(sentences), "controller")
 
@@ -114,17 +124,13 @@ def _limits(problem: Problem) -> list[str]:
     return names if problem.size_limit is None else [*names, FINAL_SIZE]
 
 
-def _meets(problem: Problem, solution: Solution | None) -> bool:
-    return solution is not None and not problem.misses(solution.outcome)
-
-
 def _conflict(problem: Problem, solve: Solve) -> list[str]:
     """A set of limits that no plan was found for, none of which can be left out."""
     dropped: set[str] = set()
     for limit in reversed(_limits(problem)):
         if len(dropped) < len(_limits(problem)) - 1:
             smaller = problem.without(dropped | {limit})
-            if not _meets(smaller, solve(smaller)):
+            if not smaller.meets(solve(smaller)):
                 dropped.add(limit)
     return [limit for limit in _limits(problem) if limit not in dropped]
 
@@ -137,10 +143,10 @@ def _nearest(problem: Problem, limit: str, solve: Solve, proven: bool) -> str:
     )
     eased = problem.without({limit}, objective=objective)
     best = solve(eased)
-    if kind != "total" and not _meets(eased, best):  # other limits are out of reach as well
+    if kind != "total" and not eased.meets(best):  # other limits are out of reach as well
         eased = eased.without({each for each in _limits(eased) if not each.startswith("total")})
         best = solve(eased)
-    if best is None or not _meets(eased, best):
+    if best is None or not eased.meets(best):
         return ""
     value = eased.value(best.outcome)
     can = "can be" if proven else "was"
@@ -208,7 +214,7 @@ def _gap(problem: Problem, solution: Solution) -> str:
     if now is None or problem.size_at_end or not problem.released:
         return ""
     bound = _bound(problem, now)
-    cost = solution.schedule.cost()
+    cost = problem.controls.from_arrays(solution.orders).cost(problem.start)
     if not 0 < bound < math.inf:
         return ""
     return (

@@ -4,36 +4,24 @@ import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
-import numpy as np
 from pydantic import Field, model_validator
 
 from ...estimators import Belief
 from ...inputs import limits as sizes
 from ...inputs.errors import InputError, under
-from ...inputs.spec import (
-    Level,
-    NonNegative,
-    Positive,
-    PositiveShare,
-    Whole,
-    Word,
-    look_up,
-    table_or,
-)
+from ...inputs.spec import Level, NonNegative, Positive, PositiveShare, Whole, Word, table_or
 from ...plant import Model
-from ...plant.controls import BARE
-from ...plant.numerics.arrays import Floats
+from ...plant.controls import BARE, AnySchedule, Stairs
 from ...plant.schedule import TIME_TOLERANCE
 from ..contract import Abilities, Plan, Planner, Situation, central_state, check_level
-from ..goal import Goal, Limits, need_final_size, size_floor
+from ..goal import Goal, GoalError, Limits, need_final_size, size_floor
+from ..guard.guard import Account, Guard
+from ..moves import Moves, Rules
 from ..objective import Objective, Weights
-from ..rescue import ladder_of
-from ..risk import RiskBudget
 from .fallback import fallback_rule
 from .feasibility import is_proven, judge, refusal
-from .grid import lay_grid
 from .nlp import continuous
-from .problem import Problem, Quantisation, Solution
+from .problem import Problem, Solution
 from .search import forward_search
 
 _FALLBACK = "The solver failed, so a cautious rule set the level."
@@ -49,7 +37,7 @@ else:
 @dataclass(frozen=True)
 class _Memory:
     solution: Solution | None = None
-    risk_used: float = 0.0
+    account: Account | None = None
 
 
 class Optimal(Planner):
@@ -104,10 +92,13 @@ class Optimal(Planner):
     @property
     def abilities(self) -> Abilities:
         weights = self.minimise if isinstance(self.minimise, dict) else self.weights
-        return Abilities(optimises=True, weights=weights, step=self.step, levels=self.levels)
+        rules = {
+            name: getattr(self, name) for name in ("levels", "controls", "dwell", "max_switches")
+        }
+        return Abilities(optimises=True, weights=weights, step=self.step or 1.0, **rules)
 
     def check(self, model: Model, goal: Goal, days: int) -> None:
-        self._limits(model, goal)
+        self._rules(model, goal)
         for package in self.levels or ():
             check_level(package, model, goal, "levels")
         with under("minimise"):
@@ -127,131 +118,106 @@ class Optimal(Planner):
 
     def plan(self, belief: Belief, situation: Situation) -> Plan:
         memory: _Memory = situation.memory or _Memory()
-        limits = self._limits(belief.model, situation.goal)
-        situation = replace(situation, past=limits.controls.schedule(situation.past))
-        problem = self._problem(belief, situation)
-        following = situation.day + (situation.every or math.inf)
-        if problem.start >= min(following, problem.end) - TIME_TOLERANCE:  # nothing can change yet
-            ahead = (
-                memory.solution.schedule if memory.solution else limits.rest.until(situation.days)
-            )
-            return Plan(situation.past.then(problem.start, ahead), memory=memory)
+        moves = self._rules(belief.model, situation.goal).moves(situation, self.horizon or math.inf)
+        if moves.dwell > min(moves.end, situation.days) - situation.delay:
+            return self._never_acting(belief, situation, moves)
+        problem = self._problem(belief, situation, moves)
+        if moves.start >= moves.commit - TIME_TOLERANCE:  # nothing can change yet
+            ahead = memory.solution.orders if memory.solution else problem.rest
+            return Plan(_schedule(situation, moves, ahead), memory=memory)
 
-        budget = self._risk(belief, situation, problem, memory.risk_used)
-        free = None if self.levels else problem.finished(memory.solution)
-        guarded = problem if budget is None or free else _guarded(problem, budget)
-        solution = free or self._solve(guarded, memory.solution, belief, situation)
+        risk = self._guarded_risk()
+        guard = risk and Guard(belief, situation, moves, risk, memory.account)
+        solution = None if self.levels else problem.finished()
+        planned = problem
+        if solution is None:
+            planned = _with_room(problem, guard) if guard else problem
+            solution = self._solve(planned, memory.solution, belief, situation)
         # A failed solve proves nothing about the goal, but a theorem may.
-        if situation.every is None and (
-            problem.misses(solution.outcome) if solution else is_proven(problem)
+        if not problem.feedback and (
+            not problem.meets(solution) if solution else is_proven(problem)
         ):
             raise refusal(
                 problem,
-                lambda eased: eased.finished(None) or self._solve(eased, None, belief, situation),
+                lambda eased: eased.finished() or self._solve(eased, None, belief, situation),
             )
-        plan = (
-            judge(problem, solution)
-            if solution
-            else Plan(fallback_rule(guarded), "failed", _FALLBACK)
-        )
-        schedule = situation.past.then(problem.start, plan.schedule)
-        used = memory.risk_used
-        if budget is not None:
-            schedule = schedule if self.levels else budget.raised(schedule)
-            used += budget.added_by(schedule)
-        return replace(plan, schedule=schedule, memory=_Memory(solution, used))
+        status, note = judge(problem, solution) if solution else ("failed", _FALLBACK)
+        orders = solution.orders if solution else fallback_rule(planned)
+        account = None
+        if guard:
+            verdict = guard.review(Stairs.flat(moves.current).then(moves.start, orders))
+            orders, account = verdict.orders, verdict.account
+            if verdict.warning:
+                status = "relaxed" if status == "ok" else status
+                note = f"{note} {verdict.warning}".strip()
+        return Plan(_schedule(situation, moves, orders), status, note, _Memory(solution, account))
 
-    def _limits(self, model: Model, goal: Goal) -> Limits:
+    def _never_acting(self, belief: Belief, situation: Situation, moves: Moves) -> Plan:
+        """No level can be held for the dwell time, which matters if the goal needs measures."""
+        moves = replace(moves, start=float(situation.day))
+        problem = self._problem(belief, situation, moves)
+        schedule = _schedule(situation, moves, problem.rest)
+        if problem.meets(problem.solution(problem.rest)):
+            return Plan(schedule)
+        days = moves.end - situation.delay
+        why = f"is longer than the {days:g} days that a plan covers, so no measures can be taken."
+        if not problem.feedback:
+            raise GoalError(f"{why} The goal needs some. Shorten it.", "dwell")
+        return Plan(schedule, "relaxed", f"`dwell` {why}")
+
+    def _rules(self, model: Model, goal: Goal) -> Rules:
+        known: dict[Limits, Rules] = self._once(dict)
         limits = goal.limits(model)
-        members = model.dynamics.equations.declaration.control_members
-        if self.controls is None:
-            return limits
-        with under("controls"):
-            used = [j for name in self.controls for j in members[look_up(name, members, "control")]]
-        in_use = np.isin(range(len(limits.controls)), used)
-        return replace(limits, highest=np.where(in_use, limits.highest, limits.lowest))
+        if limits not in known:
+            known[limits] = Rules.of(self.abilities, model, goal)
+        return known[limits]
 
     def _objective(self, model: Model) -> Objective:
         return Objective.of(self.weights or self.minimise, model)
 
-    def _default_step(self, situation: Situation) -> float:
-        return 1.0
-
-    def _risk(
-        self, belief: Belief, situation: Situation, problem: Problem, used: float
-    ) -> RiskBudget | None:
+    def _guarded_risk(self) -> float | None:
         return None
 
     def _solve(
         self, problem: Problem, last: Solution | None, belief: Belief, situation: Situation
     ) -> Solution | None:
-        if problem.quantisation is None:
+        if problem.moves.packages is None:
             return continuous.solve(problem, last)
         thorough = last is None and not self.abilities.needs_feedback
-        return forward_search.solve(problem, problem.quantisation, last, thorough)
+        return forward_search.solve(problem, problem.moves.packages, last, thorough)
 
-    def _problem(self, belief: Belief, situation: Situation) -> Problem:
-        model = belief.model
-        now = situation.day
-        goal = situation.goal
-        past = situation.past
-        limits = self._limits(model, goal)
-        dwell = self.dwell or 0.0
-        step = self.step or self._default_step(situation)
-        grid = lay_grid(situation, limits, step, dwell, self.horizon or math.inf, bool(self.levels))
-        start = float(grid.edges[0])
-        end = float(grid.edges[-1])
+    def _problem(self, belief: Belief, situation: Situation, moves: Moves) -> Problem:
+        model, goal, limits = belief.model, situation.goal, moves.limits
         state = central_state(belief)
         used = {name: situation.totals.get(name, 0.0) for name in limits.totals}
-        if start > now:
+        if moves.start > situation.day:
             tracker = model.dynamics.tracker((), used)
-            wait = tracker.advance(state, belief.parameters, past, now, start)
+            span = situation.day, moves.start
+            wait = tracker.advance(state, belief.parameters, situation.past, *span)
             state = wait.states[0]
-            used = {
-                name: so_far + wait.totals[0, tracker.totals.index(name)]
-                for name, so_far in used.items()
-            }
+            for name in used:
+                used[name] += wait.totals[0, tracker.totals.index(name)]
         if BARE in used:
-            used[BARE] = past.cost(0, start)
-        current = np.maximum(limits.controls.at(past, now), limits.lowest)
+            used[BARE] = situation.past.cost(0, moves.start)
         objective = self._objective(model)
         floor = math.nan
         if _limits_size(goal) or (not objective.is_cost and model.dynamics.structure.closed):
             floor = size_floor(belief)
         margin = goal.final_size_margin
         return Problem(
-            model=model,
+            belief=belief,
             state=state,
-            parameters=belief.parameters,
-            edges=grid.edges,
-            step=grid.step,
-            commit=grid.commit,
-            limits=limits,
-            current=current,
+            moves=moves,
             caps=limits.caps,
-            later_caps=limits.caps,
             totals={name: max(limit - used[name], 0.0) for name, limit in limits.totals.items()},
             size_limit=goal.final_size if margin is None else floor + margin,
             size_floor=floor,
             objective=objective,
-            quantisation=self._quantisation(situation, limits, current, start),
             size_at_end=self.final_size_at == "horizon" or not goal.after_release,
-            released=goal.after_release and (situation.every is None or end >= situation.days),
+            released=goal.after_release
+            and (situation.every is None or moves.end >= situation.days),
             feedback=situation.every is not None,
-        )
-
-    def _quantisation(
-        self, situation: Situation, limits: Limits, current: Floats, start: float
-    ) -> Quantisation | None:
-        if not self.levels:
-            return None
-        packages = ladder_of(self.levels, limits)
-        past = situation.past
-        ordered = np.minimum(packages, limits.highest_from(np.array(past.days[-1:] or [start])))
-        made = len(limits.switch_days(past))
-        switches = None if self.max_switches is None else self.max_switches - made
-        return Quantisation(
-            packages, self.dwell or 0.0, int(abs(ordered - current).sum(axis=1).argmin()), switches
+            reopened=bool(situation.past) and not limits.any_measures(moves.current),
         )
 
 
@@ -263,7 +229,7 @@ class MPC(Optimal):
 
     @property
     def abilities(self) -> Abilities:
-        return replace(super().abilities, needs_feedback=True)
+        return replace(super().abilities, needs_feedback=True, step=self.step)
 
     def check(self, model: Model, goal: Goal, days: int) -> None:
         super().check(model, goal, days)
@@ -272,30 +238,23 @@ class MPC(Optimal):
                 "is the chance of breaking a cap. Set `peak` or `caps` under [goal].", "risk"
             )
 
-    def _default_step(self, situation: Situation) -> float:
-        return float(situation.every or 1)
+    def _guarded_risk(self) -> float | None:
+        return self.risk
 
-    def _risk(
-        self, belief: Belief, situation: Situation, problem: Problem, used: float
-    ) -> RiskBudget | None:
-        if self.risk is None or not problem.caps:
-            return None
-        ladder = problem.quantisation
-        times = problem.start, problem.commit, problem.step
-        rungs = (ladder.packages, ladder.held(problem.step)) if ladder else (None, 0.0)
-        return RiskBudget(belief, situation, problem.limits, self.risk - used, *times, *rungs)
+
+def _schedule(situation: Situation, moves: Moves, orders: Stairs) -> AnySchedule:
+    controls = moves.limits.controls
+    return controls.schedule(situation.past).then(moves.start, controls.from_arrays(orders))
 
 
 def _limits_size(goal: Goal) -> bool:
     return goal.final_size is not None or goal.final_size_margin is not None
 
 
-def _guarded(problem: Problem, budget: RiskBudget) -> Problem:
-    """The problem with room for the spread in later moves, and only safe packages in the first."""
-    ladder = problem.quantisation
-    if ladder is not None:
-        ladder = ladder._replace(safe=budget.safe_packages(ladder.current))
-    doubt = 0.0 if problem.size_limit is None else budget.size_doubt()
+def _with_room(problem: Problem, guard: Guard) -> Problem:
+    """Leave room for the spread in later moves, and allow only safe packages in the first."""
     return replace(
-        problem, later_caps=budget.planning_caps(), quantisation=ladder, size_doubt=doubt
+        problem,
+        room=guard.planning_caps(),
+        safe=None if problem.moves.packages is None else guard.safe_packages(),
     )

@@ -9,25 +9,28 @@ Choose levels u, constant between the edges, to minimise the objective, subject 
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...estimators import Belief
 from ...plant import Model
-from ...plant.controls import BARE, AnySchedule, Controls
+from ...plant.controls import BARE, Controls, Stairs
 from ...plant.models.dynamics import Dynamics
 from ...plant.models.tracker import Segment, Tracker
-from ...plant.numerics.arrays import Floats
+from ...plant.numerics.arrays import Flags, Floats
 from ...plant.numerics.integrator import TOLERANCE
 from ...plant.release import people_at_start
 from ...plant.schedule import TIME_TOLERANCE
 from ..compliance import EXACT, PENALTY_WEIGHT, Slack
+from ..effects import drawn_on, strongest_levels, time_unit, within_level_caps
 from ..goal import Limits
+from ..moves import Moves
 from ..objective import Objective
 from ..outcome import Outcome, replay
-from ..rescue import drawn_on, rescue_levels, time_unit
+from ..priorities import Priorities
 
 _STRICT_PENALTY_WEIGHT = 3e3
 """`PENALTY_WEIGHT` for a plan that is made once, and refused if it falls short."""
@@ -37,92 +40,84 @@ _LEAST_PENALTY_WEIGHT = 4.0
 """Under this, a plan would give up a final size that it can meet."""
 _HYSTERESIS = 0.04
 """A share of the margin above the herd threshold. A smaller miss does not restart measures."""
+_AIM_LOWER, _TOLERATED = 0.35, 0.8
+"""In standard deviations of the distance to the herd threshold. Feedback aims so far under the final
+size while measures still pay, and in return does not restart them for so small a miss."""
+_MOST_BLUR = 0.5
+"""Of the margin: the most of that deviation that counts. Later reports will narrow a wider one."""
 _FAST_WAVE = 1.25
 """Above this Rt a wave grows too fast to wait for: measures must start before they seem to pay."""
 _NEAREST_TO_FLOOR = 2e-4
 """Of the final size. The cost grows without bound towards the herd threshold, so no solver aims
 nearer to it."""
-PRIORITY_FACTOR = 10.0
-"""The factor in penalty between one limit and the next to give way."""
 FINAL_SIZE = "final size"
 """The name of that limit, beside the caps' and totals' outputs."""
 
 
-class Quantisation(NamedTuple):
-    """The rules of a plan on a ladder of packages."""
-
-    packages: Floats
-    """[package, control], from no measures up."""
-    dwell: float
-    current: int
-    """The package in force, which has served its dwell time."""
-    switches: int | None
-    """How many changes are left."""
-    safe: tuple[int, ...] | None = None
-    """The packages that may be ordered before the next decision, if not all."""
-
-    def held(self, step: float) -> float:
-        """The days for which a new package stays, on a grid of this step."""
-        return step * max(math.ceil(self.dwell / step - TIME_TOLERANCE), 1)
-
-
 class Solution(NamedTuple):
-    schedule: AnySchedule
+    orders: Stairs
     outcome: Outcome
     converged: bool = True
-
-
-class Misses(NamedTuple):
-    """The limits that an outcome breaks."""
-
-    caps: list[str]
-    """While measures may last."""
-    caps_after: list[str]
-    """Only after release."""
-    totals: list[str]
-    final_size: bool
-
-    def __bool__(self) -> bool:
-        return bool(self.caps or self.caps_after or self.totals or self.final_size)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Problem:
     """Choose levels for each stage between `edges`. After the last, measures end."""
 
-    model: Model
+    belief: Belief
     state: Floats
-    parameters: Floats
-    edges: Floats
-    step: float
-    commit: float
-    """Levels before this time will be carried out. Later ones are planned again."""
-    limits: Limits
-    current: Floats
-    """The levels in force."""
+    """The central estimate at the first time at which levels may change."""
+    moves: Moves
     caps: dict[str, float]
-    later_caps: dict[str, float]
-    """The caps after `commit`."""
+    room: dict[str, float] = field(default_factory=dict)
+    """For any cap: the fraction of it that moves after the next decision should stay under."""
+    safe: Flags | None = None
+    """On a ladder: the packages that may be ordered before the next decision, if not all."""
     totals: dict[str, float]
     """What is left of each."""
     size_limit: float | None
     size_floor: float
-    size_doubt: float = 0.0
-    """The standard deviation of the susceptible share's distance from the herd threshold."""
     objective: Objective
-    quantisation: Quantisation | None
     size_at_end: bool
     released: bool
     """Whether measures really end with the plan, and the caps must hold after it too."""
     feedback: bool
+    reopened: bool = False
+    """Whether there were measures, and they have been lifted."""
+
+    @property
+    def model(self) -> Model:
+        return self.belief.model
+
+    @property
+    def parameters(self) -> Floats:
+        return self.belief.parameters
 
     @property
     def start(self) -> float:
-        return float(self.edges[0])
+        return self.moves.start
 
     @property
     def end(self) -> float:
-        return float(self.edges[-1])
+        return self.moves.end
+
+    @property
+    def edges(self) -> Floats:
+        return self.moves.edges
+
+    @property
+    def limits(self) -> Limits:
+        return self.moves.limits
+
+    @cached_property
+    def later_caps(self) -> dict[str, float]:
+        """The caps after the next decision."""
+        return {name: cap * self.room.get(name, 1.0) for name, cap in self.caps.items()}
+
+    @property
+    def rest(self) -> Stairs:
+        """No further measures."""
+        return Stairs.of_stages(np.array((self.start, self.end)), self.limits.lowest[None])
 
     @property
     def dynamics(self) -> Dynamics:
@@ -171,7 +166,7 @@ class Problem:
         if not lowest[drawing].any():
             return bool(drawing.any())
         # What the lowest levels use depends on the epidemic, so both extremes of it are tried.
-        levels = np.array([lowest, np.where(drawing, lowest, self.rescue)])
+        levels = np.array([lowest, np.where(drawing, lowest, self.strongest)])
         used = self.hold(np.tile(self.state, (2, 1)), levels, self.start, self.end).totals
         return bool(used[:, self.tracker.totals.index(total)].max() <= self.totals[total])
 
@@ -181,11 +176,12 @@ class Problem:
         return time_unit(self.model, self.state, self.parameters, self.start)
 
     @cached_property
-    def rescue(self) -> Floats:
+    def strongest(self) -> Floats:
         """The levels that do most against the caps."""
-        if self.quantisation:
-            return np.asarray(self.quantisation.packages[-1])
-        return rescue_levels(self.model, self.limits, self.state, self.parameters, self.start)
+        if self.moves.packages is not None:
+            return np.asarray(self.moves.packages[-1])
+        levels = strongest_levels(self.model, self.limits)
+        return within_level_caps(self.model, self.limits, levels, self.parameters, self.start)
 
     @property
     def one_route(self) -> bool:
@@ -208,15 +204,34 @@ class Problem:
         """
         if not (self.feedback and self.objective.is_cost):
             return _STRICT_PENALTY_WEIGHT
-        margin = (self.size_limit or 0.0) - self.size_floor
-        blur = (self.size_doubt / margin) ** 2 if margin > 0 else 0.0
-        return max(PENALTY_WEIGHT / (1 + blur), _LEAST_PENALTY_WEIGHT)
+        return max(PENALTY_WEIGHT / (1 + self._size_blur**2), _LEAST_PENALTY_WEIGHT)
+
+    @cached_property
+    def size_aim(self) -> float | None:
+        """The final size to plan for. Feedback aims a little lower, as it will not chase a miss."""
+        if self.size_limit is None or not self.objective.is_cost:
+            return self.size_limit
+        return self.size_limit - _AIM_LOWER * min(self._size_blur, _MOST_BLUR) * self._size_margin
+
+    @property
+    def _size_margin(self) -> float:
+        return max((self.size_limit or 0.0) - self.size_floor, 0.0)
+
+    @cached_property
+    def _size_blur(self) -> float:
+        """How ill the distance to the herd threshold is known: its sd, over the goal's margin."""
+        belief, dynamics = self.belief, self.dynamics
+        if not (self.feedback and self._size_margin > 0 and len(belief.state_samples) > 1):
+            return 0.0
+        rt = dynamics.rt(belief.state_samples, belief.parameter_samples, 0.0, belief.day)
+        distances = dynamics.susceptible(belief.state_samples) * (1 - 1 / np.maximum(rt, 1e-300))
+        return float(distances.clip(-1, 1).std()) / self._size_margin
 
     @cached_property
     def whole_horizon(self) -> bool:
         """Whether the days after the last measure need planning, and are no mere release."""
         structure = self.dynamics.structure
-        settles = structure.closed and not structure.activity.timed and not self.limits.lowest.any()
+        settles = structure.closed and not structure.activity.timed and not self.limits.floored
         plain = self.objective.is_cost and self.totals.keys() <= {BARE} and not self.limits.gradual
         return not (settles and plain and self.released and not self.size_at_end)
 
@@ -230,15 +245,15 @@ class Problem:
         """Whether a peak after release is capped or minimised."""
         return self.released and bool(self.caps or self.objective.peak)
 
-    def replay(self, schedule: AnySchedule, until: float | None = None) -> Outcome:
-        """The outcome of a schedule. What counts as its release is `until`, or else its own end."""
-        given = self.model, self.tracker, self.state, self.parameters, schedule, self.start
+    def replay(self, orders: Stairs, until: float | None = None) -> Outcome:
+        """The outcome of some orders. Their release is at `until`, or else at their own end."""
+        given = self.model, self.tracker, self.state, self.parameters, orders, self.start
         end = self.end if self.whole_horizon else until
         return replay(*given, end, beyond=self.watched_for_ever or self.sized_for_ever)
 
-    def solution(self, schedule: AnySchedule, converged: bool = True) -> Solution:
-        """A schedule with its outcome."""
-        return Solution(schedule, self.replay(schedule), converged)
+    def solution(self, orders: Stairs, converged: bool = True) -> Solution:
+        """Some orders with their outcome."""
+        return Solution(orders, self.replay(orders), converged)
 
     def peaks_of(self, outcome: Outcome) -> Floats:
         """The tracker's peaks, over the time to which the caps apply."""
@@ -260,74 +275,70 @@ class Problem:
 
     def misses(
         self, outcome: Outcome, slack: Slack = EXACT, size_limit: float | None = None
-    ) -> Misses:
-        """The limits that an outcome breaks. A given size limit stands in for the problem's."""
+    ) -> Priorities[dict[str, float]]:
+        """Find the limits that an outcome breaks, each with the value that it reaches.
+
+        A cap counts as broken after release only if it holds until then. A given size limit stands
+        in for the problem's.
+        """
+        missed = Priorities[dict[str, float]]({}, {}, {}, {}, {})
         during, ever = outcome.during.peaks[0].tolist(), self.peaks_of(outcome).tolist()
-        pairs = list(zip(self.caps.items(), self.cap_columns, strict=True))
-        broken = [name for (name, cap), j in pairs if not slack.keeps_cap(ever[j], cap)]
-        after = [
-            name for (name, cap), j in pairs if name in broken and slack.keeps_cap(during[j], cap)
-        ]
-        totals = [
-            name
-            for (name, left), j in zip(self.totals.items(), self.total_columns, strict=True)
-            if not slack.keeps_total(
-                outcome.during.totals[0, j] - left + self.limits.totals[name],
-                self.limits.totals[name],
-            )
-        ]
-        size = self.size_limit is not None and not slack.keeps_final_size(
-            self.size_of(outcome), size_limit or self.size_limit
-        )
-        return Misses([name for name in broken if name not in after], after, totals, size)
+        for (name, cap), j in zip(self.caps.items(), self.cap_columns, strict=True):
+            if not slack.keeps_cap(during[j], cap):
+                missed.caps[name] = during[j]
+            elif not slack.keeps_cap(ever[j], cap):
+                missed.caps_after[name] = ever[j]
+        for k, (name, left) in enumerate(self.totals.items()):
+            used, limit = outcome.during.totals[0, self.total_columns[k]], self.limits.totals[name]
+            if not slack.keeps_total(used - left + limit, limit):
+                (missed.rules if self.stocks[k] else missed.totals)[name] = used
+        limit = size_limit or self.size_limit
+        if limit is not None and not slack.keeps_final_size(size := self.size_of(outcome), limit):
+            missed.final_size[FINAL_SIZE] = size
+        return missed
+
+    def meets(self, solution: Solution | None) -> bool:
+        """Whether there is a solution, and it keeps every limit."""
+        return solution is not None and not any(self.misses(solution.outcome))
 
     def harm(self, solution: Solution) -> tuple[float, ...]:
-        """What plans are ranked by: the misses in order of harm, and then the objective."""
-        outcome = solution.outcome
-        misses = self.misses(outcome)
-        columns = dict(zip(self.caps, self.cap_columns, strict=True))
-        used = dict(zip(self.totals, outcome.during.totals[0, self.total_columns], strict=True))
-        over = [used[name] * (name in misses.totals) for name in self.totals]
-        return (
-            sum(value for value, stock in zip(over, self.stocks, strict=True) if stock),
-            *(outcome.during.peaks[0, j] * (name in misses.caps) for name, j in columns.items()),
-            *(
-                self.peaks_of(outcome)[j] * (name in misses.caps_after)
-                for name, j in columns.items()
-            ),
-            *over,
-            self.size_of(outcome) if misses.final_size else 0.0,
-            self.value(outcome),
-        )
+        """Rank a plan: by its misses in the order of the priorities, and then by the objective."""
+        names = *self.caps, *self.totals, FINAL_SIZE
+        misses = (kind.get(name, 0.0) for kind in self.misses(solution.outcome) for name in names)
+        return *misses, self.value(solution.outcome)
 
-    def finished(self, last: Solution | None) -> Solution | None:
+    def finished(self) -> Solution | None:
         """No further measures, if that is plainly the best plan.
 
         Once a plan has run its course, a small miss of the final size does not restart measures:
         the estimate's noise would otherwise switch them on and off.
         """
-        structure, size, rest = self.dynamics.structure, self.size_limit, self.limits.rest
-        if (self.current - self.limits.lowest > self.limits.change).any():
+        structure, size = self.dynamics.structure, self.size_limit
+        if (self.moves.current - self.limits.lowest > self.limits.change).any():
             return None
         idle = not (self.state[structure.carriers].any() or structure.activity.imports)
         pointless = idle and (self.objective.is_cost or not self.objective.weighted)
         if pointless or self.budget <= TIME_TOLERANCE:
-            return self.solution(rest.until(self.end))
+            return self.solution(self.rest)
         if not self.objective.is_cost:
             return None
-        if size is not None and last is not None and not last.schedule.cost(self.start - self.step):
-            size += _HYSTERESIS * max(size - self.size_floor, 0.0)
-            return self._free(size) or (
-                self._free(1.0) if self.dormant(self.state, self.start) else None
-            )
-        return self._free(size)
+        if size is None or not self.reopened:
+            return self._free(self.size_aim if self.moves.current.any() else size)
+        free = self._free(size) or self._free(self.tolerated_size)
+        return free or (self._free(1.0) if self.dormant(self.state, self.start) else None)
+
+    @property
+    def tolerated_size(self) -> float:
+        """The largest final size for which lifted measures stay lifted."""
+        miss = max(_HYSTERESIS, _TOLERATED * min(self._size_blur, _MOST_BLUR))
+        return (self.size_limit or 0.0) + miss * self._size_margin * self.reopened
 
     def _free(self, size: float | None) -> Solution | None:
         """No further measures, if that meets the goal with this limit on the final size."""
         if not self.might_meet(self.state, self.start, size):
             return None
-        free = self.solution(self.limits.rest.until(self.end))
-        return None if self.misses(free.outcome, EXACT, size) else free
+        free = self.solution(self.rest)
+        return None if any(self.misses(free.outcome, EXACT, size)) else free
 
     def sizes_ahead(self, states: Floats, time: float, levels: Floats | float = 0.0) -> Floats:
         """The final size under lasting levels, by the final-size relation."""
@@ -343,9 +354,9 @@ class Problem:
         """
         if self.dynamics.rt(state, self.parameters, 0.0, time)[0] > _FAST_WAVE:
             return False
-        held = self.hold(state, self.rescue, time, time + self.duration).states
+        held = self.hold(state, self.strongest, time, time + self.duration).states
         now, then = self.sizes_ahead(np.vstack([state, held]), time)
-        return bool(PENALTY_WEIGHT * SIZE_SLOPE * (now - then) < self.rescue.sum())
+        return bool(PENALTY_WEIGHT * SIZE_SLOPE * (now - then) < self.strongest.sum())
 
     def might_meet(self, state: Floats, time: float, size: float | None) -> bool:
         """False if releasing now is sure to end above a final size. Far quicker than a replay."""
@@ -359,16 +370,17 @@ class Problem:
         """Each row of `states` under its own constant levels."""
         return self.tracker.hold(states, self.parameters, levels, start, end, tolerance)
 
-    def schedule(self, levels: Floats) -> AnySchedule:
-        """The schedule that takes these levels on the first stages, and then ends."""
-        return self.controls.staircase(self.edges[: len(levels) + 1].tolist(), levels)
+    def orders(self, levels: Floats) -> Stairs:
+        """The orders that take these levels on the first stages, and then end."""
+        return Stairs.of_stages(self.edges, levels)
 
-    def levels(self, schedule: AnySchedule) -> Floats:
-        """[stage, control]: a schedule's levels as each stage begins."""
-        times, levels = self.controls.arrays(schedule)
-        return np.asarray(
-            levels[np.searchsorted(times, self.edges[:-1] + TIME_TOLERANCE, "right") - 1]
-        )
+    def levels(self, orders: Stairs) -> Floats:
+        """[stage, control]: the levels as each stage begins."""
+        return np.maximum(orders.at(self.edges[:-1]), self.limits.lowest)
+
+    def holding(self, levels: Floats) -> Stairs:
+        """Some levels, as early and for as long as they may be held."""
+        return self.moves.towards(levels).then(self.end, Stairs.flat(0 * levels))
 
     def without(self, names: set[str], **changes: Any) -> "Problem":
         """The problem less some limits: "cap NAME", "total NAME" or the final size."""
@@ -379,7 +391,6 @@ class Problem:
         return replace(
             self,
             caps=kept("cap", self.caps),
-            later_caps=kept("cap", self.later_caps),
             totals=kept("total", self.totals),
             size_limit=None if FINAL_SIZE in names else self.size_limit,
             **changes,

@@ -36,7 +36,7 @@ class DoMPC(MPC):
                 "levels",
             )
 
-    def _risk(self, belief: Belief, situation: Situation, problem: Problem, used: float) -> None:
+    def _guarded_risk(self) -> None:
         return None
 
     def _solve(
@@ -52,10 +52,12 @@ def _branches(
     """For each branch: the factor on the infected share, and the parameters."""
     dynamics, samples = belief.model.dynamics, belief.parameter_samples
     ahead = dynamics.advance(
-        belief.state_samples, samples, situation.past, belief.day, problem.commit
+        belief.state_samples, samples, situation.past, belief.day, problem.moves.commit
     )
     caps = problem.caps or {"prevalence": 1.0}
-    values = dynamics.outputs(tuple(caps), ahead.states, samples, problem.current, problem.commit)
+    values = dynamics.outputs(
+        tuple(caps), ahead.states, samples, problem.moves.current, problem.moves.commit
+    )
     danger = np.log(np.maximum((values / list(caps.values())).max(axis=1), 1e-300))
     scores = (danger - danger.mean()) / (danger.std() + 1e-9)
     logs = np.log(abs(np.column_stack([dynamics.infected(belief.state_samples), samples])) + 1e-300)

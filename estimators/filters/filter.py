@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -12,14 +13,14 @@ from ...inputs.spec import Count, Spec
 from ...plant.controls import AnyLevel
 from ...plant.numerics.arrays import Floats
 from ..belief import Belief
-from ..contract import Knowledge, Observation
+from ..contract import Days, Knowledge, Observation
 from . import surprise
 from .counts import posterior
 from .measurement import LARGEST_LOG, Measurement
 from .state_space import Report, StateSpace
 from .surprise import RESTARTED, SET_ASIDE, Innovations, Surprise
 
-_REAL_CHANGE = 0.05
+REAL_CHANGE = 0.05
 """Of a level from one day to the next, for it to be a possible cause of a surprise."""
 
 
@@ -75,7 +76,7 @@ class Filter(Spec):
         if level != state.level:
             controls = space.model.dynamics.controls
             change = abs(controls.vector(level) - controls.vector(state.level)).max()
-            changed_on = day if change > _REAL_CHANGE else changed_on
+            changed_on = day if change > REAL_CHANGE else changed_on
         distribution = self._forecast(space, state.distribution, level, state.day, rng)
         innovations = list(state.innovations)
         surprises = state.surprises
@@ -96,8 +97,12 @@ class Filter(Spec):
     def belief(self, state: FilterState) -> Belief:
         """The centre of the distribution, and equally likely samples from it."""
         centre = self._centre(state.distribution)
-        samples = self._samples(state.space, state.distribution)
+        samples = partial(self._samples, state.space, state.distribution)
         return state.space.belief(centre, samples, state.day, state.level, state.notes)
+
+    def _take_in(self, state: FilterState, days: Days) -> FilterState:
+        """Take in the first of some days at once, as many as a filter can. `update` does the rest."""
+        return state
 
     def _check(self, state: FilterState, observation: Observation) -> None:
         reporting = state.space.reporting

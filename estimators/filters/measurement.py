@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...plant.numerics.arrays import Floats
-from ...plant.numerics.kernels import innermost, kernel
+from ...plant.numerics.arrays import Floats, Ints
+from ...plant.numerics.kernels import inner, innermost, kernel
 from ...plant.uncertainty import MOST_DRIFTING
 
 _WIDEST, _SPACING = 3.5, 0.125
@@ -44,6 +44,40 @@ class Measurement(NamedTuple):
     """The position of the shift that drift and surprises have added to that logit."""
     bounded: float
     """0 where that shift is of the logarithm instead."""
+
+
+class Measurements(NamedTuple):
+    """Many measurements as plain arrays, which is how a kernel can take any number of them."""
+
+    places: Ints
+    """[measurement, field]: the whole-number fields, and where its weights stand."""
+    numbers: Floats
+    """[measurement, field]: dispersion, `bounded`, and then the log ascertainments."""
+    weights: Floats
+
+
+def packed(measurements: list[Measurement | None]) -> Measurements:
+    """Put measurements into arrays. One that never reports gets no weights."""
+    places = np.zeros((len(measurements), 7), dtype=np.int64)
+    numbers, weights = np.zeros((len(measurements), 2 + len(SCORES))), [np.zeros(0)]
+    for row, m in enumerate(measurements):
+        if m is not None:
+            positions = m.today, m.delay_score, m.ascertainment_score, m.logit_shift
+            places[row] = *positions, sum(map(len, weights)), *m.weights.shape
+            numbers[row] = m.dispersion, m.bounded, *m.log_ascertainment
+            weights.append(m.weights.ravel())
+    return Measurements(places, numbers, np.concatenate(weights))
+
+
+@inner
+def unpacked(measurements: Measurements, row: int) -> Measurement:
+    """Take one out again."""
+    today, delay, ascertainment, shift, first, scores, lags = measurements.places[row]
+    numbers = measurements.numbers[row]
+    weights = measurements.weights[first : first + scores * lags].reshape(scores, lags)
+    return Measurement(
+        numbers[0], today, weights, delay, numbers[2:], ascertainment, shift, numbers[1]
+    )
 
 
 def trusted_dispersion(dispersion: float | None) -> float:

@@ -10,7 +10,7 @@ is taken by the plant's integrator, so fast rates and switches need nothing spec
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -22,16 +22,25 @@ from ...plant.numerics.arrays import Floats, Symbol
 from ...plant.numerics.demographic import OUTSIDE
 from ...plant.numerics.integrator import STUCK_AT, Stepper, fresh_sums, hold, workspace
 from ...plant.numerics.kernels import kernel, uncompiled
+from ...plant.numerics.llvm_text import LANES
 from ...plant.numerics.native import Arguments, Native, call, row_of, rows
 from ...plant.numerics.random import daily_factor
 from ...plant.numerics.slots import TRANSMISSION
 from ...plant.numerics.symbols import built_once, symbolic_work, total
 from ...plant.reporting import quantity_name
 from ...plant.uncertainty import StreamUncertainty, drifted
-from ..belief import Belief
+from ..belief import Belief, deferred
 from ..contract import Knowledge, Observation
 from ..forecast import demographic_variance
-from .measurement import KNOWN, LARGEST_LOG, SCORES, Measurement, trusted_dispersion
+from .measurement import (
+    KNOWN,
+    LARGEST_LOG,
+    SCORES,
+    Measurement,
+    Measurements,
+    packed,
+    trusted_dispersion,
+)
 
 _FLOOR = 1e-100
 """Added to a share before its logarithm is taken."""
@@ -63,6 +72,19 @@ class Report(NamedTuple):
     channel: int
     value: float
     measurement: Measurement
+
+
+class DayCode(NamedTuple):
+    """What a kernel needs to take a core through one day."""
+
+    stepper: Stepper
+    before: int
+    """The address of `before_a_day`, which gives `known` numbers."""
+    after: int
+    """That of `after_a_day`, which gives `fresh` numbers."""
+    shares: int
+    known: int
+    fresh: int
 
 
 class StateSpace:
@@ -131,16 +153,27 @@ class StateSpace:
 
     def advance(self, cores: Floats, noise: Floats, level: AnyLevel, day: int) -> Floats:
         """For each row, tomorrow's values at the `fresh` positions."""
-        before, after, u = *self._around_a_day, self.model.dynamics.controls.vector(level)
-        code = before.address, before.size, after.address, after.size
-        result, stuck = _advance(
-            self.tracker.stepper, code, self.shares, cores, noise, u, float(day)
-        )
+        u = self.model.dynamics.controls.vector(level)
+        result, stuck = advance_cores(self.day_code, cores, noise, u, float(day))
         if stuck[-1] >= 0:
-            raise self.tracker.stuck(
-                stuck[: self.shares], stuck[self.shares : before.size], u, stuck[-1]
-            )
+            parameters = stuck[self.shares : self.day_code.known]
+            raise self.tracker.stuck(stuck[: self.shares], parameters, u, stuck[-1])
         return result
+
+    @built_once
+    def day_code(self) -> DayCode:
+        """The compiled parts of a day."""
+        before, after = self._around_a_day
+        code = before.address, after.address, self.shares, before.size, after.size
+        return DayCode(self.tracker.stepper, *code)
+
+    @built_once
+    def measurements(self) -> Measurements:
+        """Those of all channels and weekdays, for reports that each cover their usual days."""
+        spans = [self.reporting.every, *(channel.span for channel in self.channels[1:])]
+        return packed(
+            [self.measurement(k, day, span) for k, span in enumerate(spans) for day in range(7)]
+        )
 
     def decode(self, core: Symbol) -> tuple[Symbol, Symbol]:
         """The shares and the parameter vector of a symbolic core."""
@@ -198,31 +231,39 @@ class StateSpace:
     def belief(
         self,
         centre: Floats,
-        samples: Floats,
+        samples: Callable[[], Floats],
         day: int,
         level: AnyLevel,
         notes: tuple[tuple[int, str], ...],
     ) -> Belief:
-        """The belief that a central vector and equally likely ones stand for."""
-        decoder, names = self._decoder, self._learnt_reporting
-        sizes = self.shares, decoder.size - self.shares - len(names), len(names)
-        x, p, learnt = _decode(decoder.address, sizes, rows(centre), rows(samples))
-        reporting = dict(zip(names, learnt.T, strict=True)) if names else {}
-        lag = float(reporting["delay"][0]) if "delay" in reporting else self.reporting.delay.mean
-        lag += self.reporting.every / 2
-        return Belief(
-            self.model,
-            day,
-            x[0],
-            p[0],
-            x[1:],
-            p[1:],
-            level,
-            self.uncertainty,
-            notes,
-            reporting,
-            lag,
+        """The belief that a central vector stands for. `samples` gives equally likely ones."""
+        names, learnt = self._learnt_reporting, self._decoder.size - len(self._learnt_reporting)
+        values = self._decoder.at(centre)
+
+        def draw() -> tuple[Floats, Floats, dict[str, Floats]]:
+            sizes = self.shares, learnt - self.shares, len(names)
+            x, p, rest = _decode(self._lane_decoder.address, self.core, sizes, rows(samples()))
+            columns = zip(names, values[learnt:], rest.T, strict=True)
+            return x, p, {name: np.append(own, column) for name, own, column in columns}
+
+        lag = self.reporting.delay.mean
+        if "delay" in names:
+            lag = float(values[learnt + list(names).index("delay")])
+        return deferred(
+            draw,
+            model=self.model,
+            day=day,
+            state=values[: self.shares],
+            parameters=values[self.shares : learnt],
+            level=level,
+            uncertainty=self.uncertainty,
+            notes=notes,
+            lag=lag + self.reporting.every / 2,
         )
+
+    def shares_at(self, vector: Floats) -> Floats:
+        """The state that a vector stands for."""
+        return self._decoder.at(vector)[: self.shares]
 
     def counts(self, observation: Observation) -> Iterator[Report]:
         """A day's reports, leaving out those from which nothing can be learnt."""
@@ -317,6 +358,14 @@ class StateSpace:
 
     @built_once
     def _decoder(self) -> Native:
+        return Native.of(*self._decoding())
+
+    @built_once
+    def _lane_decoder(self) -> Native:
+        return Native.for_lanes(*self._decoding())
+
+    def _decoding(self) -> tuple[Arguments, Symbol]:
+        """A core's shares, parameters and reporting."""
         arguments = Arguments.of_sizes(self.core, 1, 1)
         values = []
         for k, what in self._learnt_reporting.values():
@@ -335,21 +384,15 @@ class StateSpace:
             if place.logit_shift != KNOWN:
                 value = drifted(value, core[place.logit_shift], doubt.bounded, ca)
             values.append(value)
-        return Native.of(arguments, ca.vertcat(*self.decode(arguments.x), *values))
+        return arguments, ca.vertcat(*self.decode(arguments.x), *values)
 
 
 @kernel
-def _advance(
-    stepper: Stepper,
-    code: tuple[int, int, int, int],
-    shares: int,
-    cores: Floats,
-    noise: Floats,
-    u: Floats,
-    day: float,
+def advance_cores(
+    code: DayCode, cores: Floats, noise: Floats, u: Floats, day: float
 ) -> tuple[Floats, Floats]:
     """Also [state, parameters, ..., time] of a row that got stuck, or else a negative time."""
-    before, known, after, size = code
+    stepper, before, after, shares, known, size = code
     result, scratch = np.empty((len(cores), size)), np.empty(known + stepper.totals + 1)
     x, p, scratch[-1] = scratch[:shares], scratch[shares:], -1.0
     all_sums, out = fresh_sums(stepper, len(cores)), workspace(stepper, shares)
@@ -368,23 +411,23 @@ def _advance(
 
 @kernel
 def _decode(
-    decoder: int, sizes: tuple[int, int, int], centre: Floats, samples: Floats
+    decoder: int, core: int, sizes: tuple[int, int, int], samples: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """The shares, parameters and reporting of the centre, and then of each sample."""
-    count, (n, m, r) = 1 + len(samples), sizes
-    out, shares, parameters, learnt = (
-        np.empty(n + m + r),
-        np.empty((count, n)),
-        np.empty((count, m)),
-        np.empty((count, r)),
-    )
-    for row in range(count):
-        vector = samples[row - 1] if row else centre[0]
-        call(decoder, vector, vector, vector, 0.0, 0.0, out)
-        for i in range(n):
-            shares[row, i] = out[i]
-        for i in range(m):
-            parameters[row, i] = out[n + i]
-        for i in range(r):
-            learnt[row, i] = out[n + m + i]
+    """The shares, parameters and reporting of each sample, a block of lanes at a time."""
+    count, (n, m, r) = len(samples), sizes
+    block, out = np.zeros((core, LANES)), np.empty((n + m + r, LANES))
+    shares, parameters, learnt = np.empty((count, n)), np.empty((count, m)), np.empty((count, r))
+    for first in range(0, count, LANES):
+        used = min(LANES, count - first)
+        for lane in range(used):
+            for i in range(core):
+                block[i, lane] = samples[first + lane, i]
+        call(decoder, block, block, block, 0.0, 0.0, out)
+        for lane in range(used):
+            for i in range(n):
+                shares[first + lane, i] = out[i, lane]
+            for i in range(m):
+                parameters[first + lane, i] = out[n + i, lane]
+            for i in range(r):
+                learnt[first + lane, i] = out[n + m + i, lane]
     return shares, parameters, learnt

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...plant.numerics.arrays import Floats
-from ...plant.numerics.demographic import OUTSIDE
+from ...plant.numerics.kernels import inlined, uncompiled
 from ...plant.reporting import CASES
 from .measurement import KNOWN
 from .state_space import StateSpace
@@ -78,10 +78,22 @@ def judge(
         if -_LOW_OUTLIERS < outliers < _HIGH_OUTLIERS and (score < 0 or expected > 1):
             return Innovations(past.trend, outliers, True), SET_ASIDE
         return Innovations(past.trend / 2, 0, True), RESTARTED
-    trend = _MEMORY * past.trend + (1 - _MEMORY) * score
+    trend = uncompiled(next_trend)(past.trend, score)
     if adaptive and abs(trend) > _ALARM:
         return Innovations(trend / 2, 0, True), DRIFTED
     return Innovations(trend, 0, True), ""
+
+
+@inlined
+def next_trend(trend: float, score: float) -> float:
+    """The running mean of the scores, with one more."""
+    return _MEMORY * trend + (1 - _MEMORY) * score
+
+
+@inlined
+def is_surprising(trend: float, score: float, adaptive: bool) -> bool:
+    """Whether `judge` would find a surprise."""
+    return abs(score) > _OUTLIER_SCORE or (adaptive and abs(next_trend(trend, score)) > _ALARM)
 
 
 def least_sure(space: StateSpace, innovations: list[Innovations]) -> int | None:
@@ -165,26 +177,11 @@ def diagnosis(space: StateSpace, surprises: tuple[Surprise, ...], suspect: int |
     )
 
 
-def _shares(space: StateSpace, vector: Floats) -> Floats:
-    return space.belief(vector, vector[None], 0, 0.0, ()).state
-
-
-def _transient(space: StateSpace) -> list[int]:
-    """The compartments that follow the size of the outbreak: the infected, and wards after them."""
-    structure = space.model.dynamics.structure
-    others = set(range(structure.size)) - set(structure.exposed.tolist())
-    after = structure.reached(structure.carriers.tolist(), others) & others
-    wards = [
-        p for p in after if structure.next_to(p) & others - {*structure.dead.tolist(), OUTSIDE}
-    ]
-    return sorted({*structure.carriers.tolist(), *wards})
-
-
 def _larger_outbreak(space: StateSpace) -> Floats:
     """The direction in which the whole outbreak, past days included, is larger."""
     direction = np.zeros(space.size)
     dynamics = space.model.dynamics
-    direction[_transient(space)] = 1.0
+    direction[dynamics.structure.transient] = 1.0
     few = np.where(direction[: space.shares], _FEW, 1 / space.shares)
     states = np.array([few, few * (1 + direction[: space.shares])])
     for channel, place in zip(space.channels, space.places, strict=True):
@@ -207,8 +204,8 @@ def _resized(space: StateSpace, centre: Floats, shift: float, channel: int) -> F
     if not shift:
         return move
     carriers = space.model.dynamics.structure.carriers
-    infected = math.log(_shares(space, centre)[carriers].sum() + 1e-300)
-    move[_transient(space)] += max(centre[place.today] - infected, 0.0)
+    infected = math.log(space.shares_at(centre)[carriers].sum() + 1e-300)
+    move[space.model.dynamics.structure.transient] += max(centre[place.today] - infected, 0.0)
     infected = max(infected, centre[place.today])
     for other in space.places:
         past = slice(other.today, other.today + other.days)
@@ -221,7 +218,7 @@ def _changed_transmission(space: StateSpace, centre: Floats) -> Floats:
     """The direction in which transmission changed some days ago."""
     cases = space.places[0]
     carriers = space.model.dynamics.structure.carriers
-    infected = _shares(space, centre)[carriers].sum()
+    infected = space.shares_at(centre)[carriers].sum()
     turnover = min(math.exp(min(centre[cases.today], 0.0)) / (infected + 1e-300), 1.0)
     # The change is as old as it takes to be noticed.
     age = min(space.reporting.delay.mean + _REPORTS_TO_NOTICE, _OLDEST_CHANGE / max(turnover, 1e-9))
@@ -238,9 +235,9 @@ def _more_unseen(space: StateSpace, centre: Floats, suspect: int) -> Floats:
     direction = _larger_outbreak(space)
     others = set(range(structure.size)) - set(structure.exposed.tolist())
     ever = sorted(
-        structure.reached(structure.carriers.tolist(), others) & others | {*_transient(space)}
+        structure.reached(structure.carriers.tolist(), others) & others | {*structure.transient}
     )
-    shares = _shares(space, centre)
+    shares = space.shares_at(centre)
     depletion = min(shares[ever].sum() / (shares[structure.exposed].sum() + 1e-300), 1.0)
     direction[ever], direction[structure.exposed] = 1.0, -depletion
     direction[space.transmission] = depletion

@@ -12,7 +12,7 @@ from ..filters.ekf import Gaussian, square_root
 from ..filters.filter import FilterState
 from ..filters.measurement import LARGEST_LOG, log_expected
 from ..filters.members import systematic
-from ..forecast import run_samples, standardised
+from ..forecast import Forecaster, standardised
 
 _SAMPLES = 1024
 """Enough to put the ends of a 90% interval within a few percent."""
@@ -37,23 +37,21 @@ def forecast_reports(
     space = state.space
     vectors = _vectors(state)
     model = space.model
-    belief = space.belief(vectors[0], vectors, state.day, state.level, ())
+    belief = space.belief(vectors[0], lambda: vectors, state.day, state.level, ())
     states, parameters, dynamics = belief.state_samples, belief.parameter_samples, model.dynamics
     names = tuple(
         dict.fromkeys([*outputs, *(n for c in space.channels if not c.events for n in c.outputs)])
     )
     at_ends = np.empty((len(states), days, len(names)))
     totals = np.empty((len(states), days, len(space.tracker.totals)))
+    orders = dynamics.controls.arrays(schedule)
     for ahead, day in enumerate(range(state.day, state.day + days)):
-        paths = run_samples(
-            model, space.tracker, space.uncertainty, states, parameters, schedule, day, 1
-        )
+        samples = Forecaster(model, space.tracker, space.uncertainty, states, parameters, day)
+        paths = samples.paths(orders, 1)
         states = paths.states
         parameters = paths.parameters
         totals[:, ahead] = paths.totals[:, 0]
-        at_ends[:, ahead] = dynamics.outputs(
-            names, states, parameters, dynamics.controls.at(schedule, day), day + 1
-        )
+        at_ends[:, ahead] = dynamics.outputs(names, states, parameters, orders.at(day), day + 1)
     expected = {}
     for k, channel in enumerate(space.channels):
         if channel.events:

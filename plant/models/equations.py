@@ -12,7 +12,7 @@ from ...inputs import limits
 from ...inputs.errors import InputError, suggest
 from ...inputs.spec import look_up
 from ..controls import BARE
-from ..numerics.arrays import Symbol
+from ..numerics.arrays import Flags, Symbol
 from ..numerics.demographic import OUTSIDE
 from ..numerics.slots import ADHERENCE, TRANSMISSION
 from ..numerics.symbols import built_once, operations, total
@@ -29,6 +29,8 @@ SMOOTH_FASTEST = 2.0
 """Per day. For optimisers, a flow of so many people a day tapers off over its last half day."""
 SQUARED_LEVEL = "level_squared"
 """The output behind the weight `effort_squared`."""
+_PROBES, _ROUNDING = 64, 1e-12
+"""At so many states an output must equal a sum of flows, to this relative error."""
 
 
 class Form(NamedTuple):
@@ -138,6 +140,8 @@ class Equations:
 
     def output_name(self, name: str) -> str:
         """The output, compartment or control that a name spells."""
+        if type(name) is str and name in self.exact.outputs:
+            return name
         try:
             return look_up(str(name), self.output_names, "output")
         except InputError:
@@ -147,6 +151,28 @@ class Equations:
             raise InputError(
                 f"unknown output '{name}'. {suggest(str(name), shown)}{advice}"
             ) from None
+
+    def flows_in(self, output: str) -> Flags:
+        """Find the flows that an output adds up, if it is such a sum at all.
+
+        They are tried from the largest down, at arbitrary states of very different sizes.
+        """
+        rng, structure = np.random.default_rng(0), self.structure
+        if output == "incidence":
+            return np.isin(range(len(structure.sources)), structure.cases)
+        function = ca.Function(
+            "f", [*self.arguments], [self.exact.flux, self.exact.outputs[output]]
+        )
+        x, p, u = (rng.uniform(0.3, 0.7, (each.numel(), _PROBES)) for each in self.arguments[:3])
+        days = rng.uniform(0, 365, (1, _PROBES))
+        flux, value = (each.full() for each in function(x**20, p, u, days, 0))
+        if output.startswith("deaths") and len(structure.dead):  # another flow may be just as large
+            flux[~np.isin(structure.targets, structure.dead)] = 0
+        left, found = value[0].copy(), np.zeros(len(flux), dtype=bool)
+        for flow in np.argsort(-flux.mean(axis=1), kind="stable"):
+            if flux[flow].any() and (flux[flow] <= left + _ROUNDING * value[0]).all():
+                left, found[flow] = left - flux[flow], True
+        return np.asarray(found & (abs(left) <= _ROUNDING * value[0]).all())
 
     @built_once
     def next_generation(self) -> NextGeneration:

@@ -3,8 +3,9 @@
 import math
 import warnings
 from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import wraps
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self, TypeVar
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -23,6 +24,8 @@ from .rates import Speeds, check_rates, speeds
 from .start import DEFAULT_SEED, Start
 from .structure import Activity
 from .tracing import check_operations, trace
+
+T = TypeVar("T")
 
 _KEPT_FORMS = 64
 """Compiled equations that are kept for later models. Each holds some megabytes."""
@@ -192,6 +195,19 @@ class Model(Spec):
             warnings.warn(f"In {type(self).__name__}, {surprise}", ModelWarning, stacklevel=6)
 
 
+def for_each_model(function: Callable[..., T]) -> Callable[..., T]:
+    """Remember what a function of a model and some hashable arguments gives, with that model."""
+
+    @wraps(function)
+    def remembering(model: Model, *key: Hashable) -> T:
+        known: dict[Hashable, T] = model._once(dict)
+        if (function, key) not in known:
+            known[function, key] = function(model, *key)
+        return known[function, key]
+
+    return remembering
+
+
 def parameter_values(model: Model) -> dict[str, float]:
     """Each parameter's value, by name."""
     return model._once(model._parameters)
@@ -209,15 +225,16 @@ def with_parameters(model: Model, values: Mapping[str, float]) -> Model:
 
 def refusal(model: Model, values: Mapping[str, float]) -> str | None:
     """Why the model refuses some values of its parameters, if it does. Answers are remembered."""
-    answers: dict[object, str | None] = model._once(dict)
-    key = tuple(values.items())
-    if key not in answers:
-        try:
-            with_parameters(model, values)
-            answers[key] = None
-        except InputError as error:
-            answers[key] = str(error)
-    return answers[key]
+    return _refusal(model, *values.items())
+
+
+@for_each_model
+def _refusal(model: Model, *values: tuple[str, float]) -> str | None:
+    try:
+        with_parameters(model, dict(values))
+    except InputError as error:
+        return str(error)
+    return None
 
 
 def starting_at(model: Model, state: Floats) -> Model:

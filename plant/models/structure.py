@@ -201,6 +201,19 @@ class Structure:
         return np.union1d(self.carriers, sorted(dying - {*self.exposed, OUTSIDE})).astype(np.int64)
 
     @cached_property
+    def transient(self) -> Ints:
+        """The compartments that fill and empty with the outbreak: carriers, and later wards."""
+        others = set(range(self.size)) - set(self.exposed.tolist())
+        after = self.reached(self.carriers.tolist(), others) & others
+        wards = [p for p in after if self.next_to(p) & others - {*self.dead.tolist(), OUTSIDE}]
+        return np.array(sorted({*self.carriers.tolist(), *wards}), dtype=np.int64)
+
+    @cached_property
+    def settles(self) -> bool:
+        """Whether an outbreak that is falling everywhere goes on falling under the same levels."""
+        return not (self.activity.timed or self.activity.imports or self.susceptibles_move)
+
+    @cached_property
     def pools(self) -> Ints:
         """A label for each compartment, shared by all that exchange people. `OUTSIDE` if open."""
         labels = np.arange(self.size + 1)  # the last is the outside's

@@ -11,12 +11,13 @@ import numpy as np
 
 from ...inputs.errors import InputError
 from ..controls import AnySchedule
-from ..numerics import integrator, steppers
-from ..numerics.arrays import Floats
+from ..numerics import integrator, lanes, steppers
+from ..numerics.arrays import Floats, Symbol
 from ..numerics.demographic import WholePeople
 from ..numerics.integrator import STUCK_AT, TOLERANCE, Stepper
+from ..numerics.llvm_text import LANES
 from ..numerics.native import Native, rows
-from ..numerics.symbols import built_once, runge_kutta, total
+from ..numerics.symbols import built_once, runge_kutta, symbolic_work, total
 from .diagnosis import why_stuck
 from .equations import RAMP_WIDTH, Equations
 
@@ -24,6 +25,8 @@ ALWAYS_PEAKS = ("prevalence",)
 ALWAYS_TOTALS = ("incidence", "infected")
 _UNROLL_UP_TO = 400
 """Operations in the slope. A larger step is compiled as a loop, which is quicker to build."""
+_UNROLL_LANES_UP_TO = 1000
+"""The same for vector code, where a loop loses more: its stages no longer fit the fastest cache."""
 _RAMP_TOLERANCE = RAMP_WIDTH / 100
 """A step's error must be well under the width of a ramp, or the state would hop across it."""
 _ANY_TIME = np.array([-np.inf])
@@ -53,6 +56,12 @@ class Segment(NamedTuple):
         return self.totals[:, 0]
 
 
+def shared_entries(equations: Equations, varying: bytes) -> list[tuple[str, int]]:
+    """What is equal in all lanes: the levels, and each parameter whose byte in `varying` is 0."""
+    shared = [("p", j) for j, varies in enumerate(varying) if not varies]
+    return shared + [("u", j) for j in range(len(equations.controls))]
+
+
 class Tracker:
     """The integrator for one form of model. What it tracks changes none of its steps."""
 
@@ -67,20 +76,18 @@ class Tracker:
         self._values = values
         carriers = total(e.x, e.structure.carriers)
         slope = ca.vertcat(form.derivative, self._integrands, values, rises, carriers)
-        function = ca.Function("slope", [e.x, e.p, e.u, e.t], [slope], {"cse": True})
-        sizes = steppers.Sizes(len(e.names), len(totals), len(peaks))
+        self._slope = ca.Function("slope", [e.x, e.p, e.u, e.t], [slope], {"cse": True})
+        self._sizes = steppers.Sizes(len(e.names), len(totals), len(peaks))
+        self._lanes: dict[bytes, list[Native]] = {}
         mild = not (e.rough or e.structure.activity.fast)
-        small = function.n_instructions() <= _UNROLL_UP_TO
-        if small and mild:
-            self._steps = [steppers.unrolled(e.arguments, function, sizes)]
+        small = self._slope.n_instructions() <= _UNROLL_UP_TO
+        compiled = None if small and mild else Native.of(e.arguments, slope)
+        if small or compiled is None:
+            self._steps = [Native.of(e.arguments, self._unrolled())]
         else:
-            compiled = Native.of(e.arguments, slope)
-            if small:
-                self._steps = [steppers.unrolled(e.arguments, function, sizes)]
-            else:
-                self._steps = [steppers.explicit(compiled, sizes)]
-            if not mild:
-                self._steps.append(steppers.implicit(compiled, sizes))
+            self._steps = [steppers.explicit(compiled, self._sizes)]
+        if compiled and not mild:
+            self._steps.append(steppers.implicit(compiled, self._sizes))
         self.stepper = Stepper(
             self._steps[0].address,
             0 if mild else self._steps[1].address,
@@ -89,6 +96,22 @@ class Tracker:
             e.timed,
             _RAMP_TOLERANCE if e.switches else 1.0,
         )
+
+    def lane_code(self, varying: bytes) -> tuple[int, int]:
+        """The addresses that `lanes.hold` takes. For `varying`, see `shared_entries`."""
+        if varying not in self._lanes:
+            e, shared = self.equations, shared_entries(self.equations, varying)
+            with symbolic_work():
+                if self._slope.n_instructions() <= _UNROLL_LANES_UP_TO:
+                    step = self._unrolled()
+                else:
+                    slope = Native.for_lanes(e.arguments, self._slope(*e.arguments[:4]), shared)
+                    step = steppers.explicit(slope, self._sizes, LANES)
+                self._lanes.setdefault(
+                    varying, lanes.block_step(e.arguments, step, self._sizes, shared)
+                )
+        step, *after = self._lanes[varying]
+        return step.address, after[0].address if after else 0
 
     def advance(
         self,
@@ -129,8 +152,7 @@ class Tracker:
         trace, structure = self.equations.trace, self.equations.structure
         live = np.flatnonzero(structure.live)
         transfers, measures = self._whole_people
-        counted = np.zeros((len(live), len(self.totals)))
-        counted[:, 0] = np.isin(live, structure.cases)
+        counted = self._counted_flows[live]
         return WholePeople(
             transfers.address,
             measures.address,
@@ -139,8 +161,16 @@ class Tracker:
             trace.sources[live],
             trace.targets[live],
             counted,
-            np.array([0.0, *[1.0] * (len(self.totals) - 1)]),
+            1.0 - counted.any(axis=0),
         )
+
+    @built_once
+    def _counted_flows(self) -> Floats:
+        """[flow, total]: 1 where a total, such as deaths or admissions, is a sum of flows."""
+        return np.column_stack([self.equations.flows_in(name) for name in self.totals]) * 1.0
+
+    def _unrolled(self) -> Symbol:
+        return steppers.unrolled(self.equations.arguments, self._slope, self._sizes)
 
     @built_once
     def _whole_people(self) -> tuple[Native, Native]:

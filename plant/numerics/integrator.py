@@ -84,6 +84,14 @@ def count_work(out: Floats, compartments: int) -> None:
 
 
 @innermost
+def step_factor(error: float) -> float:
+    """How much longer the next step may be, after one whose error was so many tolerances."""
+    if not error < math.inf:
+        return _MOST_SHRINKING
+    return float(min(max(_MOST_SHRINKING, _SAFETY * error**-0.2), _MOST_GROWTH))
+
+
+@innermost
 def hold(
     stepper: Stepper,
     x: Floats,
@@ -119,9 +127,7 @@ def hold(
         call(step, x, p, u, end - left, h, out)
         error = out[watched - 1] / tolerance
         if not error <= 1:
-            h *= (
-                max(_MOST_SHRINKING, _SAFETY * error**-0.2) if error < math.inf else _MOST_SHRINKING
-            )
+            h *= step_factor(error)
             continue
         for j in range(watched, watched + peaks):
             highest, rise, fall = (
@@ -146,7 +152,7 @@ def hold(
             return
         left -= h
         if left > 0:
-            h *= min(_MOST_GROWTH, _SAFETY * error**-0.2)
+            h *= step_factor(error)
 
 
 @innermost

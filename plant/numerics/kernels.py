@@ -59,6 +59,12 @@ def innermost(function: F) -> F:
     return cast(F, with_sources(function, partial(numba.njit, _nrt=False, **_NO_WRAPPERS)))
 
 
+def inlined(function: F) -> F:
+    """One of those that is so short, or so often called, that each caller gets a copy of it."""
+    decorator = partial(numba.njit, _nrt=False, forceinline=True, **_NO_WRAPPERS)
+    return cast(F, with_sources(function, decorator))
+
+
 def with_sources(function: Callable[..., Any], decorator: Callable[..., Any]) -> Any:
     """A function under one of Numba's decorators, cached by the digest of its sources."""
     # Numba names its cache files after the function.

@@ -2,18 +2,27 @@
 
 NaN in gives NaN out, through comparisons, `fmin` and `fmax` too. Only the branch that `if_else`
 does not take is dropped, since that is how a model guards a division.
+
+The same instructions can be written for one state, or as vector code for `LANES` states at once.
+Only vector code may fuse a product with a sum, so processors differ there by rounding.
 """
 
+import re
 import struct
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Collection, Iterator
+from typing import Any, NamedTuple
 
 import casadi as ca
 
 from ...inputs.errors import InputError
 
+LANES = 32
+"""How many states vector code takes at once. LLVM fits its vectors to the processor's."""
+_WIDTH = 8
+"""Lanes in one vector."""
+_VECTOR = f"<{_WIDTH} x double>"
 _ARGUMENTS = "ptr %x, ptr %p, ptr %u, double %t, double %h, ptr noalias %out"
-_INPUTS = ("%x", "%p", "%u", "%t", "%h")
+_INPUTS = "xputh"
 _NAN = "0x7FF8000000000000"
 
 # In these, {r} is the result's name, and {a} and {b} are the operands.
@@ -85,11 +94,74 @@ _DECLARATIONS = [
     *(f"declare double @{routine}(double)" for routine in _OF_ONE.values()),
     *(f"declare double @{routine}(double, double)" for routine in sorted({*_OF_TWO.values()})),
 ]
+_VECTOR_DECLARATIONS = [
+    line.replace("double", _VECTOR).replace(".f64", f".v{_WIDTH}f64")
+    for line in _DECLARATIONS
+    if ".f64" in line
+]
+_FUSABLE = re.compile(r"\b(fadd|fsub|fmul)\b")
+_CONSTANT = re.compile(r"(?<=[ ,])(0x[0-9A-Fa-f]{16}|[01]\.0)\b")
+
+
+class _Instruction(NamedTuple):
+    """One of CasADi's, with a name for each result."""
+
+    op: int
+    name: str
+    operands: tuple[str, ...]
+    argument: str = ""
+    """The argument that it reads, if it is an input."""
+    place: int = 0
+    """The entry that it reads or writes."""
 
 
 def translate(function: Any) -> str:
-    """A module whose `f` computes a CasADi function of (x, p, u, t, h)."""
-    return "\n".join([*_DECLARATIONS, f"define void @f({_ARGUMENTS}) {{", *_body(function), "}"])
+    """Write a module whose `f` computes a CasADi function of (x, p, u, t, h)."""
+    body = [*_zeros(function, 1), *(_scalar(each, 1) for each in _instructions(function))]
+    return "\n".join([*_DECLARATIONS, f"define void @f({_ARGUMENTS}) {{", *body, "ret void }"])
+
+
+def translate_for_lanes(function: Any, shared: Collection[tuple[str, int]]) -> str:
+    """Write the same as vector code. Each entry of x, p, u and the result has `LANES` values.
+
+    `shared` names the entries, such as ("p", 2), that are equal in all lanes. What follows from
+    them and the time alone is computed once, before the loop over the vectors.
+    """
+    once, loop = _zeros(function, LANES), list[str]()
+    varying, spread = set[str](), set[str]()
+
+    def as_vector(operand: str) -> str:
+        if operand in varying or _CONSTANT.fullmatch(f" {operand}", 1):
+            return operand
+        if operand not in spread:
+            spread.add(operand)
+            once.append(
+                f"{operand}.one = insertelement {_VECTOR} poison, double {operand}, i64 0\n"
+                f"{operand}.all = shufflevector {_VECTOR} {operand}.one, {_VECTOR} poison, "
+                f"<{_WIDTH} x i32> zeroinitializer"
+            )
+        return f"{operand}.all"
+
+    for each in _instructions(function):
+        reads_lanes = each.op == ca.OP_INPUT and (each.argument, each.place) not in shared
+        if reads_lanes or each.op == ca.OP_OUTPUT or not varying.isdisjoint(each.operands):
+            loop.append(_vector(each._replace(operands=tuple(map(as_vector, each.operands)))))
+            varying.add(each.name)
+        else:
+            once.append(_scalar(each, LANES))
+    return "\n".join(
+        [
+            *_DECLARATIONS,
+            *_VECTOR_DECLARATIONS,
+            f'define void @f({_ARGUMENTS}) "min-legal-vector-width"="{64 * _WIDTH}" {{\nonce:',
+            *once,
+            "br label %loop\nloop:\n%lane = phi i64 [0, %once], [%next, %loop]",
+            *(f"%{a}.l = getelementptr double, ptr %{a}, i64 %lane" for a in (*"xpu", "out")),
+            *loop,
+            f"%next = add i64 %lane, {_WIDTH}\n%more = icmp ult i64 %next, {LANES}",
+            "br i1 %more, label %loop, label %done\ndone:\nret void }",
+        ]
+    )
 
 
 def bound_call(address: int, context: int) -> str:
@@ -113,28 +185,71 @@ def unsupported(function: Any) -> str | None:
     return None
 
 
-def _body(function: Any) -> Iterator[str]:
+def _instructions(function: Any) -> Iterator[_Instruction]:
+    """Go through a function. Constants, the time and the step stand as operands only."""
     work: dict[int, str] = {}
-    places, size = function.sparsity_out(0).row(), function.numel_out(0)
-    if len(places) < size:
-        yield f"call void @llvm.memset.p0.i64(ptr %out, i8 0, i64 {8 * size}, i1 false)"
+    places = function.sparsity_out(0).row()
     for k in range(function.n_instructions()):
         op, name = function.instruction_id(k), f"%v{k}"
         inputs, outputs = function.instruction_input(k), function.instruction_output(k)
         if op == ca.OP_OUTPUT:
-            yield f"{name} = getelementptr double, ptr %out, i64 {places[outputs[1]]}"
-            yield f"store double {work[inputs[0]]}, ptr {name}"
+            yield _Instruction(op, name, (work[inputs[0]],), place=places[outputs[1]])
             continue
         if op == ca.OP_CONST:
             name = "0x" + struct.pack(">d", function.instruction_constant(k)).hex()
-        elif op == ca.OP_INPUT and _INPUTS[inputs[0]] in ("%t", "%h"):
-            name = _INPUTS[inputs[0]]
+        elif op == ca.OP_INPUT and _INPUTS[inputs[0]] in "th":
+            name = f"%{_INPUTS[inputs[0]]}"
         elif op == ca.OP_INPUT:
-            yield f"{name}.at = getelementptr double, ptr {_INPUTS[inputs[0]]}, i64 {inputs[1]}"
-            yield f"{name} = load double, ptr {name}.at"
+            yield _Instruction(op, name, (), _INPUTS[inputs[0]], inputs[1])
         elif op in _TEMPLATES:
-            yield _TEMPLATES[op].format(r=name, a=work[inputs[0]], b=work[inputs[-1]])
+            yield _Instruction(op, name, (work[inputs[0]], work[inputs[-1]]))
         else:
             raise InputError(f"{unsupported(function)} cannot be compiled.")
         work[outputs[0]] = name
-    yield "ret void"
+
+
+def _zeros(function: Any, lanes: int) -> list[str]:
+    """Clear the result, if no instruction writes some of its entries."""
+    size = function.numel_out(0)
+    clear = f"call void @llvm.memset.p0.i64(ptr %out, i8 0, i64 {8 * size * lanes}, i1 false)"
+    return [clear] if function.nnz_out(0) < size else []
+
+
+def _scalar(each: _Instruction, stride: int) -> str:
+    op, name, operands, argument, place = each
+    at = f"{name}.at = getelementptr double, ptr %{argument or 'out'}, i64 {place * stride}\n"
+    if op == ca.OP_INPUT:
+        return f"{at}{name} = load double, ptr {name}.at"
+    if op == ca.OP_OUTPUT:
+        return f"{at}store double {operands[0]}, ptr {name}.at"
+    return _TEMPLATES[op].format(r=name, a=operands[0], b=operands[1])
+
+
+def _vector(each: _Instruction) -> str:
+    op, name, operands, argument, place = each
+    at = f"{name}.at = getelementptr double, ptr %{argument or 'out'}.l, i64 {place * LANES}\n"
+    if op == ca.OP_INPUT:
+        return f"{at}{name} = load {_VECTOR}, ptr {name}.at, align 8"
+    if op == ca.OP_OUTPUT:
+        text = f"{at}store {_VECTOR} {operands[0]}, ptr {name}.at, align 8"
+    elif "call" in _TEMPLATES[op] and "@llvm" not in _TEMPLATES[op]:
+        return _lane_by_lane(each)
+    else:
+        text = _scalar(each, LANES).replace("double", _VECTOR).replace("i1 ", f"<{_WIDTH} x i1> ")
+    text = _FUSABLE.sub(r"\1 contract", text)
+    return _CONSTANT.sub(r"splat (double \1)", text.replace(".f64", f".v{_WIDTH}f64"))
+
+
+def _lane_by_lane(each: _Instruction) -> str:
+    """Call a routine of the C library, which has no vector form."""
+    lines, so_far = [], "poison"
+    for lane in range(_WIDTH):
+        own = f"{each.name}.{lane}"
+        for operand, part in zip(each.operands, "ab", strict=True):
+            taken = f"{own}.{part} = extractelement {_VECTOR} {operand}, i64 {lane}"
+            lines.append(_CONSTANT.sub(r"splat (double \1)", taken))
+        lines.append(_TEMPLATES[each.op].format(r=own, a=f"{own}.a", b=f"{own}.b"))
+        result = each.name if lane == _WIDTH - 1 else f"{own}.v"
+        lines.append(f"{result} = insertelement {_VECTOR} {so_far}, double {own}, i64 {lane}")
+        so_far = result
+    return "\n".join(lines)

@@ -5,8 +5,8 @@ model reaches them as the address of a function `out = f(x, p, u, t, h)`, of thr
 numbers, which LLVM builds in milliseconds. Users need no compiler.
 """
 
-from collections.abc import Callable, Sequence
-from functools import cache
+from collections.abc import Callable, Collection, Sequence
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -14,11 +14,12 @@ import llvmlite.binding as llvm
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.core import codegen
 from numba.extending import intrinsic
 
 from .arrays import Floats, Symbol
 from .kernels import inner, kernel, with_sources
-from .llvm_text import bound_call, translate
+from .llvm_text import bound_call, translate, translate_for_lanes
 from .symbols import symbolic_work
 
 _OPTIMISE_UP_TO, _OPTIMISE_SELDOM_USED_UP_TO = 20_000, 600
@@ -74,21 +75,36 @@ class Native:
         with symbolic_work():
             module = llvm.parse_assembly(text)
             module.triple = llvm.get_process_triple()
-            machine = _target().create_target_machine(opt=2 if optimise else 0, jit=True)
+            machine = _target().create_target_machine(
+                **_processor(), opt=2 if optimise else 0, jit=True
+            )
             self._engine = llvm.create_mcjit_compiler(module, machine)  # owns the code's memory
             self._engine.finalize_object()
             self.address = int(self._engine.get_function_address("f"))
 
     @classmethod
     def of(cls, arguments: Arguments, out: Symbol, *, seldom: bool = False) -> "Native":
-        """An expression, column after column. `seldom`: it runs in no inner loop."""
+        """Compile an expression, column after column. `seldom`: it runs in no inner loop."""
+        most = _OPTIMISE_SELDOM_USED_UP_TO if seldom else _OPTIMISE_UP_TO
+        return cls._compile(arguments, out, translate, most)
+
+    @classmethod
+    def for_lanes(
+        cls, arguments: Arguments, out: Symbol, shared: Collection[tuple[str, int]] = ()
+    ) -> "Native":
+        """Compile it as vector code, for a kernel to call: see `translate_for_lanes`."""
+        write = partial(translate_for_lanes, shared=frozenset(shared))
+        return cls._compile(arguments, out, write, _OPTIMISE_UP_TO)
+
+    @classmethod
+    def _compile(
+        cls, arguments: Arguments, out: Symbol, write: Callable[[Any], str], optimise_up_to: int
+    ) -> "Native":
         with symbolic_work():
             out = ca.vec(ca.sparsify(ca.SX(out)))
             function = ca.Function("f", list(arguments), [out], {"cse": True})
-            most = _OPTIMISE_SELDOM_USED_UP_TO if seldom else _OPTIMISE_UP_TO
-            return cls(
-                translate(function), int(out.numel()), optimise=function.n_instructions() <= most
-            )
+            optimise = function.n_instructions() <= optimise_up_to
+            return cls(write(function), int(out.numel()), optimise=optimise)
 
     @classmethod
     def looping(
@@ -112,8 +128,12 @@ class Native:
         h: float = 0.0,
     ) -> Floats:
         """A row of results for each row of the arguments. One row of any serves them all."""
-        times = np.array(t, dtype=np.float64, ndmin=1)
+        times = np.array(t, np.float64, ndmin=1)
         return _map(self.address, self.size, rows(x), rows(p), rows(u), times, float(h))
+
+    def at(self, x: Floats) -> Floats:
+        """The results for one vector, of code that takes nothing else. It is the quickest call."""
+        return _at(self.address, self.size, x)
 
 
 def rows(array: Floats) -> Floats:
@@ -140,6 +160,13 @@ def _map(address: int, size: int, x: Floats, p: Floats, u: Floats, t: Floats, h:
     return out
 
 
+@kernel
+def _at(address: int, size: int, x: Floats) -> Floats:
+    out = np.empty(size)
+    call(address, x, x, x, 0.0, 0.0, out)
+    return out
+
+
 @cache
 def _callback(loop: Callable[..., None]) -> Any:
     vector, context = numba.types.CPointer(numba.float64), numba.types.CPointer(numba.int64)
@@ -152,3 +179,13 @@ def _target() -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     return llvm.Target.from_triple(llvm.get_process_triple())
+
+
+@cache
+def _processor() -> dict[str, str]:
+    """Describe the processor as Numba does, so that NUMBA_CPU_NAME=generic holds here too."""
+    name, features = numba.config.CPU_NAME, numba.config.CPU_FEATURES
+    return {
+        "cpu": llvm.get_host_cpu_name() if name is None else name,
+        "features": codegen.get_host_cpu_features() if features is None else features,
+    }

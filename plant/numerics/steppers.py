@@ -98,8 +98,8 @@ def within_day(time: Symbol, middle: Symbol) -> Symbol:
     return ca.fmin(ca.fmax(time, day + _INSIDE_DAY), day + 1 - _INSIDE_DAY)
 
 
-def unrolled(arguments: Arguments, slope: Callable[..., Symbol], sizes: Sizes) -> Native:
-    """The explicit step as straight code, from `slope(x, p, u, t)` on symbols."""
+def unrolled(arguments: Arguments, slope: Callable[..., Symbol], sizes: Sizes) -> Symbol:
+    """The explicit step as one expression, from `slope(x, p, u, t)` on symbols."""
     x, p, u, t, h = arguments
     n, moving = sizes.shares, sizes.shares + sizes.totals
     start, slopes = ca.vertcat(x, ca.SX.zeros(sizes.totals)), list[Symbol]()
@@ -113,12 +113,12 @@ def unrolled(arguments: Arguments, slope: Callable[..., Symbol], sizes: Sizes) -
         for first in (moving, moving + sizes.peaks)
         for k in (slopes[0], slopes[-1])
     ]
-    return Native.of(arguments, ca.vertcat(end, 2 * ca.norm_2(error / scale), *watched))
+    return ca.vertcat(end, 2 * ca.norm_2(error / scale), *watched)
 
 
-def explicit(slope: Native, sizes: Sizes) -> Native:
-    """The explicit step as a loop over a compiled slope."""
-    return Native.looping(_explicit, [slope.address, *sizes], sizes.of_step, slope)
+def explicit(slope: Native, sizes: Sizes, lanes: int = 1) -> Native:
+    """The explicit step as a loop over a compiled slope, which may be vector code."""
+    return Native.looping(_explicit, [slope.address, *sizes, lanes], sizes.of_step, slope)
 
 
 def implicit(slope: Native, sizes: Sizes) -> Native:
@@ -134,37 +134,49 @@ def inside_day(time: float, middle: float) -> float:
 
 
 @innermost
-def _conclude(x: Floats, error: Floats, first: Floats, last: Floats, out: Floats) -> None:
-    """Fill in all that follows the new state and integrals."""
+def _conclude(
+    x: Floats, error: Floats, first: Floats, last: Floats, out: Floats, lanes: int
+) -> None:
+    """Fill in all that follows the new state and integrals. Each entry has `lanes` values."""
     moving = len(error)
-    peaks, squares = (len(first) - moving - 1) // 2, 0.0
-    for i in range(len(x)):
-        squares += (error[i] / (x[i] + abs(out[i]) + _SCALE_OF_EMPTY * first[-1] + SMALLEST)) ** 2
-    out[moving] = 2 * math.sqrt(squares)
+    peaks = (len(first) - moving - lanes) // 2
+    norm, infected = out[moving : moving + lanes], first[len(first) - lanes :]
+    for lane in range(lanes):
+        norm[lane] = 0.0
+    for i in range(0, len(x), lanes):
+        before, after, errors = x[i:], out[i:], error[i:]
+        for lane in range(lanes):
+            scale = before[lane] + abs(after[lane]) + _SCALE_OF_EMPTY * infected[lane] + SMALLEST
+            norm[lane] += (errors[lane] / scale) ** 2
+    for lane in range(lanes):
+        norm[lane] = 2 * math.sqrt(norm[lane])
     for j in range(peaks):
-        place = moving + 1 + j
+        place = moving + lanes + j
         out[place], out[place + peaks] = first[moving + j], last[moving + j]
         out[place + 2 * peaks] = first[moving + peaks + j]
         out[place + 3 * peaks] = last[moving + peaks + j]
 
 
 def _explicit(context: Any, x_: Any, p_: Any, u_: Any, t: float, h: float, out_: Any) -> None:
-    slope, n, moving, peaks = context[0], context[1], context[1] + context[2], context[3]
+    slope, lanes = context[0], context[4]
+    n, moving, peaks = lanes * context[1], lanes * (context[1] + context[2]), lanes * context[3]
     x, p, u = numba.carray(x_, n), numba.carray(p_, 1), numba.carray(u_, 1)
-    out, slopes = numba.carray(out_, moving + 1 + 4 * peaks), np.empty((7, moving + 2 * peaks + 1))
-    error = np.zeros(moving)
+    out = numba.carray(out_, moving + lanes + 4 * peaks)
+    slopes, error = np.empty((7, moving + 2 * peaks + lanes)), np.zeros(moving)
     for stage in range(7):
-        for i in range(moving):
-            out[i] = x[i] if i < n else 0.0
+        for i in range(n):
+            out[i] = x[i]
+        for i in range(n, moving):
+            out[i] = 0.0
         for earlier in range(stage):
             weight, k = h * _EXPLICIT[stage, earlier], slopes[earlier]
             for i in range(moving):
                 out[i] += weight * k[i]
-        k = slopes[stage]
+        k, weight = slopes[stage], h * _EXPLICIT_ERROR[stage]
         call(slope, out, p, u, inside_day(t + _EXPLICIT_TIMES[stage] * h, t + h / 2), 0.0, k)
         for i in range(n):
-            error[i] += h * _EXPLICIT_ERROR[stage] * k[i]
-    _conclude(x, error, slopes[0], slopes[6], out)
+            error[i] += weight * k[i]
+    _conclude(x, error, slopes[0], slopes[6], out, lanes)
 
 
 def _implicit(context: Any, x_: Any, p_: Any, u_: Any, t: float, h: float, out_: Any) -> None:
@@ -207,7 +219,7 @@ def _implicit(context: Any, x_: Any, p_: Any, u_: Any, t: float, h: float, out_:
     for i in range(moving):
         out[i] += changes[5, i]
     call(slope, out, p, u, inside_day(t + h, middle), 0.0, other)
-    _conclude(x, changes[5], first, other, out)
+    _conclude(x, changes[5], first, other, out, np.int64(1))
 
 
 @innermost

@@ -15,6 +15,7 @@ from ...plant.numerics import interrupts
 from ..loop.batch import Batch
 from ..loop.closed_loop import Loop, Orders
 from ..loop.policy_run import plan_once
+from ..policy import Policy
 from ..results import folder, manifest
 from ..scenario import Scenario
 from .packing import pack
@@ -29,19 +30,21 @@ Progress = Callable[[int, int], None]
 KEEP = 100
 _BATCH_NUMBERS = 2_000_000
 """States in one open-loop batch, which bounds its memory."""
-_FEEDBACK_COST = 1000
+_RULE_COST, _OPTIMISER_COST = 100, 1000
 """About how many open-loop runs cost as much as one under feedback."""
 _PLAN_COST = 300_000
 """About how many open-loop days cost as much as optimising a plan."""
 _WORTH_WORKERS = 10_000_000
 """Open-loop days of work that take about as long as starting the workers."""
-_FEEDBACK_BATCHES = 50
-"""A feedback policy's runs are split into about so many batches, to keep all workers busy."""
-_MOST_FEEDBACK_RUNS = 16
-"""In one batch. They are slow, and an interruption loses the batches that are under way."""
+_BATCHES_FOR_A_WORKER = 4
+"""A feedback policy's runs are split into so many batches for each, to keep all workers busy."""
+_BATCH_COST = 8000
+"""The most of a feedback batch, in open-loop runs. An interruption loses those under way."""
 _MOST_SLOW_RUNS = 256
 """The same for open-loop runs with demographic noise or a user's metrics."""
 _MOST_WORKERS = 1024
+_WORKERS_OF_A_CLUSTER = 16
+"""For how many the batches are sized, where a scheduler decides the true number."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -141,7 +144,7 @@ class Study:
         self._batches: list[Batch] = []
         self._done = np.zeros((len(scenario.policies), scenario.runs), dtype=bool)
         policies = scenario.policies.values()
-        self._costs = np.array([_FEEDBACK_COST if p.feedback else 1 for p in policies])
+        self._costs = np.array([_cost(policy) for policy in policies])
         optimised = [not p.feedback and p.abilities.optimises for p in policies]
         self._plan_costs = _PLAN_COST * np.array(optimised)
 
@@ -171,14 +174,14 @@ class Study:
         done = self._done.sum(axis=1) @ costs + self._done.any(axis=1) @ self._plan_costs
         return int(done), int(costs.sum() * self.scenario.runs + self._plan_costs.sum())
 
-    def tasks(self, number: int, size: int | None, travel: bool) -> Iterator[BatchTask]:
+    def tasks(self, number: int, size: int | None, workers: int) -> Iterator[BatchTask]:
         """The batches that are still to run, the slow feedback policies first."""
         scenario = self.scenario
         names = list(self.scenario.policies)
-        shared = pack(self._shared) if travel and not self._done.all() else self._shared
+        shared = pack(self._shared) if workers > 1 and not self._done.all() else self._shared
         for index in np.argsort(-self._costs, kind="stable").tolist():
             name, feedback = names[index], scenario.policies[names[index]].feedback
-            step = size or self._batch_size(name)
+            step = size or self._batch_size(name, workers)
             # Each stretch of runs not yet done starts at one of these edges and stops at the next.
             edges = np.flatnonzero(np.diff(self._done[index], prepend=True, append=True)).tolist()
             for start, stop in zip(edges[::2], edges[1::2], strict=True):
@@ -210,13 +213,22 @@ class Study:
             self._done[batch.policy, batch.first : batch.stop] = True
             self._batches.append(batch)
 
-    def _batch_size(self, name: str) -> int:
+    def _batch_size(self, name: str, workers: int) -> int:
         scenario = self.scenario
         fits = max(_BATCH_NUMBERS // (scenario.days * len(scenario.plant.model.dynamics.names)), 1)
         if scenario.policies[name].feedback:
-            return min(math.ceil(scenario.runs / _FEEDBACK_BATCHES), _MOST_FEEDBACK_RUNS, fits)
+            even = math.ceil(
+                scenario.runs / (_BATCHES_FOR_A_WORKER * workers if workers > 1 else 1)
+            )
+            return min(even, _BATCH_COST // _cost(scenario.policies[name]), fits)
         slow = scenario.uncertainty.demographic or scenario.metrics
         return min(fits, _MOST_SLOW_RUNS) if slow else fits
+
+
+def _cost(policy: Policy) -> int:
+    if not policy.feedback:
+        return 1
+    return _OPTIMISER_COST if policy.abilities.optimises else _RULE_COST
 
 
 def finish(studies: Sequence[Study], execution: Execution) -> list["Results"]:
@@ -224,9 +236,9 @@ def finish(studies: Sequence[Study], execution: Execution) -> list["Results"]:
     work = [study.work for study in studies]
     done, total = (sum(part) for part in zip(*work, strict=True))
     workers = execution.workers or (available() if total - done > _WORTH_WORKERS else 1)
-    travel = workers > 1 or execution.scheduler is not None
+    sharing = workers if execution.scheduler is None else _WORKERS_OF_A_CLUSTER
     tasks = (
-        task for n, study in enumerate(studies) for task in study.tasks(n, execution.batch, travel)
+        task for n, study in enumerate(studies) for task in study.tasks(n, execution.batch, sharing)
     )
     report = execution.progress or (lambda done, total: None)
     report(done, total)

@@ -33,6 +33,8 @@ def gives_levels(answer: Any) -> bool:
 
 def as_plan(answer: Any, situation: Situation, limits: Limits) -> Plan:
     """A plan with a schedule for each control, within its bounds."""
+    if type(answer) is float and limits.takes_any_level_up_to(answer):  # by far the most usual
+        return Plan(Schedule(((situation.day, answer),)))
     plan = answer if isinstance(answer, Plan) else Plan(answer)
     controls = limits.controls
     if plan.status not in ("ok", "relaxed", "failed"):
@@ -53,7 +55,8 @@ def as_plan(answer: Any, situation: Situation, limits: Limits) -> Plan:
         raise PolicyError(f"the policy returned {answer!r:.60}, but {error.problem}") from None
     if breach := limits.breach(schedule, situation.day):
         raise PolicyError(f"the policy ordered {breach}.")
-    return replace(plan, schedule=limits.at_least_lowest(schedule))
+    schedule = limits.at_least_lowest(schedule)
+    return plan if schedule is plan.schedule else replace(plan, schedule=schedule)
 
 
 def _schedule(name: str, value: Any, situation: Situation, limits: Limits) -> Schedule:

@@ -1,7 +1,7 @@
 """The closed loop: report, estimate, decide, advance."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
@@ -10,9 +10,10 @@ import numpy as np
 
 from ...controllers.objective import Objective
 from ...estimators import Belief
-from ...estimators.oracles import Oracle, TrueState
+from ...estimators.contract import Days
+from ...estimators.oracles import TrueState
 from ...plant import Course
-from ...plant.controls import AnySchedule
+from ...plant.controls import AnySchedule, daily_means
 from ...plant.epidemic import Epidemics
 from ...plant.numerics import interrupts
 from ...plant.numerics.arrays import Floats
@@ -60,7 +61,8 @@ class Loop:
     ) -> None:
         self.scenario, self.name, self.runs = scenario, name, runs
         self._yardstick = yardstick(scenario, name)
-        self._none = self._yardstick.limits.controls.none
+        self._controls = self._yardstick.limits.controls
+        self._none = self._controls.none
         self.epidemics: Epidemics = scenario.plant.start(
             runs, *self._yardstick.tracked(scenario.plant.model)
         )
@@ -84,12 +86,14 @@ class Loop:
         return self.conclude()
 
     def conclude(self) -> Batch:
-        """What the policy runs' orders have led to, once the last day is reached."""
+        """Gather what the orders have led to, once the last day is reached."""
         orders = [Orders(self._none, [])] * len(self.runs)
-        for row, policy_run in list(self.policy_runs.items()):
-            with self._guard(row):
-                recoveries = [Note(day, "recovered", text) for day, text in self.belief(row).notes]
-                orders[row] = Orders(policy_run.applied, policy_run.notes + recoveries)
+
+        def collect(row: int, policy_run: PolicyRun) -> None:
+            recoveries = [Note(day, "recovered", text) for day, text in self.belief(row).notes]
+            orders[row] = Orders(policy_run.applied, policy_run.notes + recoveries)
+
+        self._for_each_run(collect)
         return self._gather(orders)
 
     def open(self, orders: Orders) -> Batch:
@@ -98,42 +102,43 @@ class Loop:
         return self._gather([orders])
 
     def begin(self) -> None:
-        """Give each run its policy run."""
+        """Give each run its own controller and estimator."""
         for row, run in enumerate(self.runs):
-            with self._guard(row):
+            with self._ending_the_run(row):
                 self.policy_runs[row] = PolicyRun(self.scenario, self._policy, run)
                 self._remember(row)
 
     def decide(self) -> None:
-        """Each policy run plans from its belief."""
-        for row, policy_run in list(self.policy_runs.items()):
-            with self._guard(row):
-                policy_run.decide(self.belief(row))
+        """Let the policy plan from its belief, in each run."""
+        self._for_each_run(lambda row, policy_run: policy_run.decide(self.belief(row)))
 
     def advance(self, until: int) -> None:
-        """The plant follows the orders, and the policy runs observe each day's reports."""
+        """Let the plant follow the orders, and each run's estimator take in the reports."""
         start = self.epidemics.day
-        rows = range(len(self.runs))
-        orders = [
-            self.policy_runs[row].applied if row in self.policy_runs else self._none for row in rows
-        ]
+        orders = [self._controls.arrays(self._none)] * len(self.runs)
+        for row, policy_run in self.policy_runs.items():
+            orders[row] = self._controls.arrays(policy_run.applied, start)
         self.epidemics.advance(orders, until)
-        reports = self.epidemics.reports(start).tolist()
-        reporting = self.scenario.knowledge.reporting
-        censuses = len(reporting.prevalence)
-        for row, policy_run in list(self.policy_runs.items()):
-            with self._guard(row):
-                if row in self.epidemics.errors:
-                    raise self.epidemics.errors[row]
-                for cases, *others in reports[row]:
-                    streams = dict(zip(reporting.streams, others[censuses:], strict=True))
-                    policy_run.observe(cases, tuple(others[:censuses]), reporting.every, streams)
-                    self._remember(row)
+        levels, counts = daily_means(orders, start, until), self.epidemics.reports(start)
+
+        def observe(row: int, policy_run: PolicyRun) -> None:
+            if row in self.epidemics.errors:
+                raise self.epidemics.errors[row]
+            if row >= self._kept:
+                policy_run.observe_days(Days(levels[row], counts[row]))
+                return
+            for day in range(until - start):
+                policy_run.observe_days(
+                    Days(levels[row, day : day + 1], counts[row, day : day + 1])
+                )
+                self._remember(row)
+
+        self._for_each_run(observe)
 
     def belief(self, row: int) -> Belief:
         """What one policy run believes now."""
         epidemics, policy_run = self.epidemics, self.policy_runs[row]
-        if not isinstance(self._policy.estimator, Oracle):
+        if not policy_run.sees_truth:
             return policy_run.belief()
         parameters = epidemics.parameters_on(policy_run.day)[row]
         truth = TrueState(epidemics.plant.model, epidemics.states[row, policy_run.day], parameters)
@@ -145,18 +150,30 @@ class Loop:
             for name, values in estimates(self.belief(row), self._capped).items():
                 self._beliefs[name][row, day] = values
 
+    def _for_each_run(self, step: Callable[[int, PolicyRun], object]) -> None:
+        for row, policy_run in list(self.policy_runs.items()):
+            try:
+                step(row, policy_run)
+            except (Exception, SystemExit) as error:
+                self._fail(row, error)
+            interrupts.check()
+
     @contextmanager
-    def _guard(self, row: int) -> Iterator[None]:
+    def _ending_the_run(self, row: int) -> Iterator[None]:
         try:
             yield
         except (Exception, SystemExit) as error:
-            policy_run = self.policy_runs.pop(row, None)
-            day = policy_run.day if policy_run else self.epidemics.day
-            if self._strict:
-                error.add_note(f"In policy '{self.name}', run {self.runs[row]}, on day {day}.")
-                raise
-            self._errors[row] = Note(day, "error", describe(error))
+            self._fail(row, error)
         interrupts.check()
+
+    def _fail(self, row: int, error: BaseException) -> None:
+        """End one run with an error."""
+        policy_run = self.policy_runs.pop(row, None)
+        day = policy_run.day if policy_run else self.epidemics.day
+        if self._strict:
+            error.add_note(f"In policy '{self.name}', run {self.runs[row]}, on day {day}.")
+            raise error
+        self._errors[row] = Note(day, "error", describe(error))
 
     def _gather(self, orders: Sequence[Orders]) -> Batch:
         """The metrics and trajectories of the runs that finished."""
@@ -171,10 +188,8 @@ class Loop:
             metrics[column] = np.broadcast_to(counts, count).astype(np.float64)
         undefined = np.flatnonzero(~np.isfinite(metrics["final_size"] + metrics["peak"])).tolist()
         for row in sorted({*undefined, *self.epidemics.errors} - {*self._errors}):
-            with self._guard(row):
-                raise self.epidemics.errors.get(row) or ArithmeticError(
-                    "the model's rates became undefined after release."
-                )
+            unknown = ArithmeticError("the model's rates became undefined after release.")
+            self._fail(row, self.epidemics.errors.get(row) or unknown)
         schedules *= count // len(schedules)
         own = self._own_metrics(schedules, metrics)
         drawn = true_values(self.epidemics)
@@ -224,7 +239,7 @@ class Loop:
         until = window(model, self.scenario.days, self.scenario.goal.after_release)
         for row in sorted(set(range(len(self.runs))) - set(self._errors)):
             ending = float(metrics["final_size"][row]), float(metrics["peak"][row])
-            with self._guard(row):
+            with self._ending_the_run(row):
                 for name, metric in self.scenario.metrics.items():
                     states = self.epidemics.states[row].copy()
                     parameters = self.epidemics.parameters_by_day(slice(row, row + 1))[0]

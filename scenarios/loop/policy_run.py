@@ -1,25 +1,27 @@
 """One policy in one run: it observes reports, holds a belief, and gives orders."""
 
 import math
+import operator
 import time
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from ...controllers import GoalError, Situation
 from ...controllers.compliance import EXACT, PRINT_MARGIN
-from ...controllers.rescue import ladder_of
-from ...controllers.risk import RiskBudget
+from ...controllers.guard.guard import Account, Guard
+from ...controllers.moves import Rules
+from ...controllers.stocks import Ledger
 from ...estimators import Belief, Observation
+from ...estimators.contract import Days
+from ...estimators.filters.filter import Filter
 from ...estimators.oracles import Oracle, TrueState
 from ...inputs.errors import InputError
 from ...plant import Schedule
-from ...plant.controls import AnyLevel, AnySchedule
+from ...plant.controls import AnyLevel, AnySchedule, Stairs
 from ...plant.numerics import random
 from ...plant.schedule import TIME_TOLERANCE
 from ..policy import Policy, estimator_for_run
 from ..scenario import Scenario
 from .answers import PolicyError, as_plan, gives_levels
-from .stocks import Ledger
 
 SHIELDED = "shielded"
 """The kind of a note on an order that the shield raised."""
@@ -31,6 +33,7 @@ _BUDGET_SPENT = "The budget ran out, so measures were lifted early."
 _TOO_LATE = "The cap is broken before the first order can take effect."
 _CUT_OFF = "The plan reached past the scenario's days, and was cut off there."
 _RAISED = "The shield raised an order, to keep the risk of a breach."
+_EASED = "The shield changed an order to lower levels, to keep the caps."
 _ROUNDING = 1e-12
 """Relative, of the level-days spent."""
 
@@ -54,10 +57,12 @@ class PolicyRun:
         self._limits = scenario.goal.limits(scenario.model)
         self._knowledge = scenario.knowledge_of(policy)
         self._ledger = Ledger(self._limits, scenario.days)
-        self._risk_used = 0.0
+        self._account: Account | None = None
+        self._rules = Rules.of(policy.abilities, scenario.model, scenario.goal)
         self._rng = random.generator(scenario.seed, run, "controller")
         self._estimator: Any = estimator_for_run(policy)
-        self._sees_truth = isinstance(self._estimator, Oracle)
+        self.sees_truth = isinstance(self._estimator, Oracle)
+        self._filters = isinstance(self._estimator, Filter)
         self.estimator_state: Any = None
         if policy.feedback and not isinstance(self._estimator, Oracle):
             rng = random.generator(scenario.seed, run, "estimator")
@@ -72,24 +77,28 @@ class PolicyRun:
             self.notes.append(Note(0, "info", MODULATED))
         self.decisions, self.seconds = 0, 0.0
 
-    def observe(
-        self,
-        cases: float,
-        prevalence: tuple[float, ...] = (),
-        span: int = 1,
-        streams: Mapping[str, float] | None = None,
-    ) -> None:
+    def observe(self, observation: Observation) -> None:
         """Take in the reports of one more day."""
         self.day += 1
-        if not self._sees_truth:
-            observation = Observation(
-                self.day, self._last_level(), cases, span, prevalence, streams or {}
-            )
+        if not self.sees_truth:
             self.estimator_state = self._estimator.update(self.estimator_state, observation)
+
+    def observe_days(self, days: Days) -> None:
+        """Take in those of several days. A filter does as many at once as it can."""
+        first, end = self.day, self.day + len(days.counts)
+        while self.day < end and not self.sees_truth:
+            if self._filters:
+                done = self.day - first
+                rest = Days(days.levels[done:], days.counts[done:]) if done else days
+                self.estimator_state = self._estimator._take_in(self.estimator_state, rest)
+                self.day = self.estimator_state.day
+            if self.day < end:
+                self.observe(days.observation(self.day - first, self.day + 1, self._knowledge))
+        self.day = end
 
     def belief(self, truth: TrueState | None = None) -> Belief:
         """Today's belief. Only the two oracles look at `truth`."""
-        if not self._sees_truth:
+        if not self.sees_truth:
             belief = self._estimator.belief(self.estimator_state)
         elif truth is None:
             raise InputError("'perfect' and 'clairvoyant' need a simulated truth.", "estimator")
@@ -130,7 +139,7 @@ class PolicyRun:
         return answer
 
     def situation(self, once: bool = False) -> Situation:
-        """That of a decision taken today."""
+        """Build the situation of today's decision."""
         scenario = self._scenario
         policy = self._policy
         effect = self.day + self._policy.delay
@@ -146,21 +155,25 @@ class PolicyRun:
             totals=self._ledger.totals(self.applied, effect),
         )
 
+    def guard(self, belief: Belief) -> Guard:
+        """Build a guard for today's decision, which can tell the chance of a breach."""
+        situation, ahead = self.situation(), belief.after(self.applied, self._policy.delay)
+        return Guard(ahead, situation, self._rules.moves(situation), 1.0, None)
+
     def _shielded(self, schedule: AnySchedule, belief: Belief, situation: Situation) -> AnySchedule:
-        policy, limits, day = self._policy, self._limits, situation.day
-        assert policy.shield is not None
-        packages = ladder_of(policy.abilities.levels, limits) if policy.abilities.levels else None
-        times = day, min(day + policy.period, situation.days), policy.period
-        budget = RiskBudget(
-            belief, situation, limits, policy.shield - self._risk_used, *times, packages
-        )
-        asked = situation.past.then(day, schedule)
-        raised = budget.raised(asked)
-        self._risk_used += budget.added_by(raised)
-        if raised == asked:
+        assert self._policy.shield is not None
+        moves, controls = self._rules.moves(situation), self._limits.controls
+        asked = Stairs.flat(moves.current).then(situation.day, controls.arrays(schedule))
+        verdict = Guard(belief, situation, moves, self._policy.shield, self._account).review(asked)
+        self._account = verdict.account
+        if verdict.warning:
+            self.notes.append(Note(self.day, "relaxed", verdict.warning))
+        if verdict.orders is asked:
             return schedule
-        self.notes.append(Note(self.day, SHIELDED, _RAISED))
-        return raised
+        ordered = controls.from_arrays(verdict.orders)
+        costs = (each.cost(situation.day, moves.commit) for each in (schedule, ordered))
+        self.notes.append(Note(self.day, SHIELDED, _EASED if operator.gt(*costs) else _RAISED))
+        return ordered
 
     def _check_wait(self, belief: Belief, effect: int, once: bool) -> None:
         """A planner sees only what follows its delay, so a breach before that is reported here."""
@@ -191,7 +204,7 @@ class PolicyRun:
                 Note(self.day, "relaxed", f"The stock of {name} ran out, so it stopped there.")
             )
         self.ordered = ordered.until(days)
-        if self.ordered.cost() > limits.budget * (1 + _ROUNDING):
+        if limits.budget < math.inf and self.ordered.cost() > limits.budget * (1 + _ROUNDING):
             extra = controls.each(self.ordered, lambda j, own: _above(own, limits.lowest[j]))
             spare = limits.budget - days * limits.lowest.sum()
             if not EXACT.keeps_total(extra.cost(0, following), spare):

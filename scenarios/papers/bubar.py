@@ -24,6 +24,7 @@ from ...plant import (
     read_contacts,
     simulate,
 )
+from ...plant.controls import Stairs
 from ...plant.models.flow import Named
 from ...plant.numerics.arrays import Floats, Symbol
 from .checks import Chart, Check, planned, total_of, upper_bound
@@ -155,9 +156,8 @@ def _rule(model: Priorities, priority: Sequence[int]) -> Any:
         levels.append(np.minimum(served * (eligible + _FULL_LEVEL) / _FULL_LEVEL, 1.0))
         segment = dynamics.tracker().hold(state, model.parameter_vector(), levels[-1], day, day + 1)
         state = segment.states[0]
-    return dynamics.controls.staircase(
-        list(range(len(levels) + 1)), np.reshape(levels, (-1, len(model.shares)))
-    )
+    stages = np.arange(len(levels) + 1.0), np.reshape(levels, (-1, len(model.shares)))
+    return dynamics.controls.from_arrays(Stairs.of_stages(*stages))
 
 
 def _percent(model: Priorities, schedule: Any, outcome: str) -> float:

@@ -215,17 +215,7 @@ def advice_from(
         forecast.forecast(setup, assimilation.filter_state, each, days)
         for each in (schedule, setup.levels)
     )
-    risks = forecast.risks(setup, belief, controls.at(schedule, effect), days)
-    asked = setup.policy.shield or getattr(setup.policy.controller, "risk", None)
-    if (
-        isinstance(asked, float)
-        and len(risks)
-        and (chance := risks["until_next"].loc[plan.to_numpy()[0, 0]]) > asked
-    ):
-        warnings.append(
-            f"The risk is above the {asked:.0%} that was asked: {chance:.0%}, even if the highest "
-            "level follows this order."
-        )
+    risks = forecast.risks(setup, belief, decision, days)
     if not decision.resumed:
         said.append("The policy takes over today, with all of any `risk` still to spend.")
     if not isinstance(setup.policy.estimator, Filter):

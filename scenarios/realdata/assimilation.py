@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ...controllers.guard.guard import Guard
 from ...estimators import EKF, MHE, Belief, Observation
 from ...estimators.filters.filter import Filter, FilterState
 from ...estimators.filters.measurement import trusted_dispersion
@@ -36,6 +37,8 @@ class Decision(NamedTuple):
     notes: list[str]
     resumed: bool
     """Whether the controller made all earlier decisions too, and remembers them."""
+    guard: Guard
+    """The guard of this decision, for the chance of a breach under other levels."""
 
 
 class Assimilation:
@@ -79,13 +82,15 @@ class Assimilation:
             policy_run.day = today + shift
             policy_run.ordered = policy_run.applied = _moved(self._controls, setup.levels, shift)
         heard = len(policy_run.notes)
-        policy_run.decide(replace(self.belief, day=policy_run.day))
+        belief = replace(self.belief, day=policy_run.day)
+        policy_run.decide(belief)
         notes = policy_run.notes[heard:]
         kinds = [note.kind for note in notes if note.kind != "info"]
         schedule = setup.levels.then(
             today + policy.delay, _moved(self._controls, policy_run.applied, -shift)
         )
-        return Decision(schedule, (*kinds, "ok")[0], [n.message for n in notes], self._resumed)
+        messages, guard = [note.message for note in notes], policy_run.guard(belief)
+        return Decision(schedule, (*kinds, "ok")[0], messages, self._resumed, guard)
 
     def _follow(self) -> pd.DataFrame:
         setup, policy_run = self._setup, self._policy_run
@@ -104,9 +109,7 @@ class Assimilation:
                 self.ranks.append(
                     self._rank(float(record.counts[day]), int(record.spans[day]), rng)
                 )
-            policy_run.observe(
-                observation.cases, observation.prevalence, observation.span, observation.streams
-            )
+            policy_run.observe(observation)
             if self._filter is setup.policy.estimator:
                 self.filter_state = policy_run.estimator_state
             else:

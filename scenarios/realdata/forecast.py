@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...controllers.rescue import ladder_of, rescue_levels
+from ...controllers.moves import Rules
 from ...estimators import Belief
 from ...estimators.belief import run_belief
 from ...estimators.filters.filter import FilterState
@@ -15,13 +15,11 @@ from ...estimators.fitting.report_forecast import forecast_reports
 from ...estimators.fitting.scatter import draw
 from ...plant.controls import AnySchedule
 from ...plant.numerics.arrays import Floats
-from .assimilation import suffix
+from .assimilation import Decision, suffix
 from .setup import Setup
 
 _QUANTILES = (0.5, 0.05, 0.95)
 _ENDS = ("", "_low", "_high")
-_RESCUE = 28
-"""Days for which the highest level is followed, to see whether it comes in time."""
 _LEVELS = np.arange(5) / 5
 """Those that the table of risks has, beside the ordered, the present and the highest."""
 
@@ -86,52 +84,30 @@ def count_ahead(setup: Setup, outlook: Outlook, record: Record, days: int) -> Es
     )
 
 
-def highest(setup: Setup, belief: Belief) -> Floats:
-    """The levels that do most against the caps."""
-    limits = setup.scenario.goal.limits(belief.model)
-    ladder = setup.policy.abilities.levels
-    if ladder:
-        return np.asarray(ladder_of(ladder, limits)[-1])
-    levels = rescue_levels(belief.model, limits, belief.state, belief.parameters, belief.day)
-    return np.asarray(np.minimum(levels, limits.highest_from(np.array([belief.day]))[0]))
+def risks(setup: Setup, belief: Belief, decision: Decision, days: int) -> pd.DataFrame:
+    """For each level, the chance of breaking a cap.
 
-
-def risks(setup: Setup, belief: Belief, advised: Floats, days: int) -> pd.DataFrame:
-    """For each level, the share of the belief's samples that break a cap.
-
-    `until_next`: the level holds until the next decision takes effect, and the highest from then.
-    `held`: the level holds for all the days of the forecast. Of several controls the first is
-    varied, and the others are as advised.
+    `until_next`: the level holds until the next decision takes effect, and the guard's backup from
+    then. `held`: the level holds for all the days of the forecast. Of several controls the first is
+    varied and the others are as advised, but a ladder's packages are taken whole.
     """
-    limits = setup.scenario.goal.limits(belief.model)
-    policy = setup.policy
-    controls = limits.controls
-    effect = setup.today + policy.delay
-    rows = {}
-    tracker = belief.model.dynamics.tracker(limits.caps)
-
-    def chance(schedule: AnySchedule, days: int) -> float:
-        peaks = run_belief(belief, tracker, schedule, policy.delay + days).peaks.max(axis=1)
-        capped = peaks[:, [tracker.peaks.index(name) for name in limits.caps]]
-        return float(np.mean((capped > list(limits.caps.values())).any(axis=1)))
-
-    if limits.caps:
-        most = highest(setup, belief)
-        ladder = policy.abilities.levels
-        choices = (
-            ladder_of(ladder, limits)[:, 0]
-            if ladder
-            else _LEVELS[(limits.lowest[0] <= _LEVELS) & (most[0] > _LEVELS)]
-        )
-        for level in sorted(
-            {*choices.tolist(), most[0], advised[0], controls.at(setup.levels, effect)[0]}
-        ):
-            held = setup.levels.then(effect, controls.holding(np.append(level, advised[1:])))
-            rescued = held.then(effect + policy.period, controls.holding(most))
-            rows[float(level)] = chance(rescued, policy.period + _RESCUE), chance(held, days)
-    return pd.DataFrame(
-        list(rows.values()), pd.Index(list(rows), name=controls.names[0]), ["until_next", "held"]
-    )
+    rules = Rules.of(setup.policy.abilities, belief.model, setup.scenario.goal)
+    limits, controls, caps = rules.limits, rules.limits.controls, rules.limits.epidemic_caps
+    effect = setup.today + setup.policy.delay
+    advised, rows = controls.at(decision.schedule, effect), {}
+    tracker = belief.model.dynamics.tracker(caps)
+    if caps:
+        most = decision.guard.strongest.levels[0]
+        firsts = [*_LEVELS[(limits.lowest[0] <= _LEVELS) & (most > _LEVELS)].tolist(), most]
+        firsts = [controls.at(setup.levels, effect)[0], *(firsts if rules.packages is None else ())]
+        choices = [np.append(level, advised[1:]) for level in firsts]
+        for levels in (*choices, *(() if rules.packages is None else rules.packages), advised):
+            held = setup.levels.then(effect, controls.holding(levels))
+            peaks = run_belief(belief, tracker, held, setup.policy.delay + days).peaks.max(axis=1)
+            over = peaks[:, [tracker.peaks.index(name) for name in caps]] > list(caps.values())
+            rows[float(levels[0])] = decision.guard.chance(levels), float(over.any(axis=1).mean())
+    index = pd.Index(list(rows), name=controls.names[0])
+    return pd.DataFrame(list(rows.values()), index, ["until_next", "held"]).sort_index()
 
 
 def _summary(samples: Floats) -> Floats:

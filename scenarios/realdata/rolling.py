@@ -11,7 +11,8 @@ import math
 import numpy as np
 
 from ...controllers.contract import Planner
-from ...controllers.rescue import ladder_of, rescue_levels, time_unit
+from ...controllers.effects import strongest_levels, time_unit, within_level_caps
+from ...controllers.moves import Rules
 from ...estimators import Belief
 from ...plant import Model
 from ...plant.controls import AnySchedule
@@ -61,18 +62,18 @@ def sustained(
     """The plan up to `end`, and from then the mildest levels that hold Rt at 1, if any do."""
     model = belief.model
     dynamics = belief.model.dynamics
-    limits = scenario.goal.limits(belief.model)
+    rules = Rules.of(policy.abilities, model, scenario.goal)
+    limits = rules.limits
     if not (policy.abilities.optimises and limits.caps):
         return schedule.before(end), True
     state = dynamics.advance(belief.state, belief.parameters, schedule, belief.day, end).states[0]
     last = limits.controls.at(schedule, end)
-    if policy.abilities.levels:
-        options = ladder_of(policy.abilities.levels, limits)
-        options = options[options.sum(axis=1) >= last.sum()]
+    if rules.packages is not None:
+        options = rules.packages[abs(rules.packages - last).sum(axis=1).argmin() :]
     else:
-        rescue = rescue_levels(model, limits, state, belief.parameters, end)
+        most = within_level_caps(model, limits, strongest_levels(model, limits), belief.parameters)
         shares = np.linspace(0, 1, _TRIED)[:, None]
-        options = (last + shares * (rescue - last)).clip(limits.lowest, limits.highest)
+        options = (last + shares * (most - last)).clip(limits.lowest, limits.highest)
     holds = dynamics.rt(state, belief.parameters, options, end) <= 1
     chosen = options[holds.argmax() if holds.any() else -1]
     return schedule.then(end, limits.controls.holding(chosen)), bool(holds.any())

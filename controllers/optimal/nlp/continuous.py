@@ -8,12 +8,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ....plant.controls import AnySchedule
+from ....plant.controls import Stairs
 from ....plant.models.equations import Equations
 from ....plant.numerics.arrays import Floats
 from ...compliance import FEEDBACK, Slack
 from ...objective import Objective
-from ...rescue import ramp
 from ..fallback import fallback_rule
 from ..problem import Problem, Solution
 from . import ending, interior_point
@@ -82,7 +81,7 @@ def solve(problem: Problem, last: Solution | None, method: Method | None = None)
     """The best plan, or the one of least harm. None if the method fails from every start."""
     method = method or by_interior_point(problem)
     found = []
-    if last is not None and (last.schedule.cost(problem.start) > 0 or problem.whole_horizon):
+    if last is not None and (last.orders.measures_after(problem.start) or problem.whole_horizon):
         solution = _refine(problem, last, method, warm=True)
         if solution is not None and solution.converged:
             return solution
@@ -91,11 +90,11 @@ def solve(problem: Problem, last: Solution | None, method: Method | None = None)
     found += [_refine(problem, start, method, warm=False) for start in starts]
     if last is None and all(_falls_short(problem, each) for each in found):
         # A limit may have looked out of reach only from near those plans.
-        rescue = problem.solution(_rescue(problem))
-        if all(start.schedule != rescue.schedule for start in starts):
-            found.append(_refine(problem, rescue, method, warm=False))
+        strongest = problem.solution(problem.holding(problem.strongest))
+        if not any(_same(problem, start.orders, strongest.orders) for start in starts):
+            found.append(_refine(problem, strongest, method, warm=False))
         if any(found) and all(_falls_short(problem, each) for each in found):
-            sound = (each for each in (*starts, rescue) if not problem.misses(each.outcome))
+            sound = filter(problem.meets, (*starts, strongest))
             found += [each._replace(converged=False) for each in sound]
     return min(filter(None, found), key=problem.harm, default=None)
 
@@ -103,14 +102,12 @@ def solve(problem: Problem, last: Solution | None, method: Method | None = None)
 def _falls_short(problem: Problem, solution: Solution | None) -> bool:
     """Feedback may give up some of the final size on purpose, so there only the caps count."""
     if solution is None or not problem.feedback:
-        return solution is None or bool(problem.misses(solution.outcome))
+        return not problem.meets(solution)
     return bool(problem.misses(solution.outcome, FEEDBACK).caps)
 
 
-def _rescue(problem: Problem) -> AnySchedule:
-    """The levels that do most against the caps, as early and for as long as they may be held."""
-    schedule = ramp(problem.limits, problem.current, problem.rescue, problem.start, problem.step)
-    return schedule.until(problem.end)
+def _same(problem: Problem, first: Stairs, second: Stairs) -> bool:
+    return np.array_equal(problem.levels(first), problem.levels(second))
 
 
 def _starts(problem: Problem, first: bool) -> list[Solution]:
@@ -118,14 +115,15 @@ def _starts(problem: Problem, first: bool) -> list[Solution]:
     starts = [fallback_rule(problem)]
     priced = tuple(problem.objective.integrals)
     if first and (problem.objective.terminal or problem.dynamics.once(_prices_harm, priced)):
-        starts.append(_rescue(problem))
+        starts.append(problem.holding(problem.strongest))
         if problem.dynamics.structure.closed and not math.isnan(problem.size_floor):
             size = problem.size_floor + _GUESS_MARGIN
             limited = replace(
                 problem, objective=Objective.of("cost", problem.model), size_limit=size
             )
             starts.append(fallback_rule(limited))
-    return [problem.solution(start) for start in dict.fromkeys(starts)]
+    distinct = {problem.levels(start).tobytes(): start for start in starts}
+    return [problem.solution(start) for start in distinct.values()]
 
 
 def _prices_harm(equations: Equations, priced: tuple[str, ...]) -> bool:
@@ -134,7 +132,7 @@ def _prices_harm(equations: Equations, priced: tuple[str, ...]) -> bool:
 
 def _refine(problem: Problem, start: Solution, method: Method, warm: bool) -> Solution | None:
     """Improve a plan. Stages long after its last measure are left out until one is wanted."""
-    guess = np.maximum(problem.levels(start.schedule), problem.limits.lowest)
+    guess = problem.levels(start.orders)
     count, stages = _stages_to_plan(problem, start)
     cap, size = _FEEDBACK_MARGINS if problem.feedback else _OPEN_LOOP_MARGINS
     caps = np.full(len(problem.caps), cap)
@@ -161,7 +159,7 @@ def _refine(problem: Problem, start: Solution, method: Method, warm: bool) -> So
             continue
         found.append(_within_stocks(problem, guess[:count], answer[1]))
         exact = ending.is_exact(problem, layout.terms, layout.stages.shape.watched)
-        if problem.feedback and exact and (warm or not _falls_short(problem, found[-1])):
+        if problem.feedback and exact and not _falls_short(problem, found[-1]):
             break  # the next decision is the correction
         corrected, coarse = _corrected(problem, layout, program, answer[0], found[-1], margins)
         coarse = coarse and refinement < _FINEST
@@ -180,7 +178,7 @@ def _stages_to_plan(problem: Problem, start: Solution) -> tuple[int, int]:
     stages = len(problem.edges) - 1
     if problem.whole_horizon:
         return stages, stages
-    end = max((problem.commit if problem.feedback else 0, *start.schedule.days[-1:]))
+    end = max(problem.moves.commit if problem.feedback else 0, start.orders.times[-1])
     count = min(int(np.searchsorted(problem.edges, end + problem.duration)) + 1, stages)
     if problem.feedback:
         far = int(np.searchsorted(problem.edges, end + _FAR_OFF * problem.duration))
@@ -192,9 +190,9 @@ def _usual(problem: Problem, start: Solution, warm: bool) -> float:
     """The size of the objective, by which it is scaled."""
     if problem.objective.is_cost or problem.objective.final_size:
         return 1.0
-    value = abs(problem.value(problem.replay(start.schedule) if warm else start.outcome))
+    value = abs(problem.value(problem.replay(start.orders) if warm else start.outcome))
     if not value > 0:  # a guess that costs nothing says nothing about what measures would
-        value = abs(problem.value(problem.replay(problem.controls.holding(problem.limits.highest))))
+        value = abs(problem.value(problem.replay(problem.holding(problem.limits.highest))))
     return value or 1.0
 
 
@@ -202,11 +200,11 @@ def _fit(problem: Problem, layout: Layout, guess: Floats, margins: Margins) -> e
     state = problem.state
     end = float(layout.times[-1])
     if not ending.is_exact(problem, layout.terms, layout.stages.shape.watched):
-        schedule = problem.schedule(guess[: layout.count])
+        orders = problem.orders(guess[: layout.count])
         state = problem.tracker.advance(
-            state, problem.parameters, schedule, problem.start, end
+            state, problem.parameters, orders, problem.start, end
         ).states[0]
-    size = max(problem.size_limit or 0.0, problem.least_size) - margins.size
+    size = max(problem.size_aim or 0.0, problem.least_size) - margins.size
     return ending.fit(problem, layout.stages, layout.terms, state, end, size)
 
 
@@ -215,7 +213,7 @@ def _tidy(problem: Problem, levels: Floats, low: Floats, high: Floats) -> Floats
     near = _SNAP * (high - low) * (_WIDER_SNAP_IN_FEEDBACK if problem.feedback else 1)
     levels = np.where(levels < low + near, low, np.where(levels > high - near, high, levels))
     if problem.limits.gradual:
-        before, change = problem.current, problem.limits.change
+        before, change = problem.moves.current, problem.limits.change
         for k in range(len(levels)):
             before = levels[k] = levels[k].clip(before - change, before + change).clip(low[k], None)
     return levels
@@ -229,7 +227,7 @@ def _within_stocks(problem: Problem, levels: Floats, converged: bool) -> Solutio
     asked = float(days @ (levels - lowest).sum(axis=1))
     if asked > spare:
         levels = lowest + (levels - lowest) * max(spare / asked * (1 - 1e-12), 0.0)
-    return problem.solution(problem.schedule(levels), converged)
+    return problem.solution(problem.orders(levels), converged)
 
 
 def _corrected(
@@ -243,10 +241,10 @@ def _corrected(
     """Margins that take back what the fixed steps got wrong, and whether those were too coarse."""
     outcome = solution.outcome
     misses = problem.misses(outcome, _STRICT)
-    if not misses:
+    if not any(misses):
         return margins, False
     if misses.caps_after:  # the wave after the last measure may still lie within the stages
-        outcome = problem.replay(solution.schedule, float(layout.times[layout.count]))
+        outcome = problem.replay(solution.orders, float(layout.times[layout.count]))
         misses = problem.misses(outcome, _STRICT)
     aimed = interior_point.excesses(
         program, np.column_stack([levels, np.arange(len(levels)) < layout.count])
@@ -281,7 +279,10 @@ def _corrected(
                 over if not layout.terms.wave else min(over, _LARGEST_WAVE_CORRECTION)
             )
     for j, (name, left) in enumerate(problem.totals.items()):
-        if name in misses.totals and aimed[-1, j] < _ROW_KEPT * problem.limits.totals[name]:
+        if (
+            name in misses.rules | misses.totals
+            and aimed[-1, j] < _ROW_KEPT * problem.limits.totals[name]
+        ):
             over = outcome.during.totals[0, problem.total_columns[j]] - left
             totals[j] += _OVERSHOOT * over / (problem.limits.totals[name] or 1.0)
     if misses.final_size and problem.size_limit is not None and kept[-1, len(totals)]:
@@ -302,7 +303,7 @@ def _is_settled(
 ) -> bool:
     """Whether another round would gain nothing."""
     if problem.feedback:
-        return warm or len(found) > 2
+        return len(found) > 2 or (warm and (unchanged or not _falls_short(problem, found[-1])))
     if exact or not unchanged:
         return unchanged
     values = [problem.value(solution.outcome) for solution in found[-2:]]

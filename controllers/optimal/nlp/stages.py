@@ -6,7 +6,8 @@ bound on a peak]. The last two are there only if a change is limited, or a peak 
 A stage's rows are the watched values at its start, at the middle of each of its stretches, and at
 its end, and then the levels' own bounds. A middle one is taken along the tangent from the stretch's
 start, where it bounds a concave course from above. Outputs are watched as asinh(value / knee): a
-logarithm, in which growth is linear, that also passes through zero.
+logarithm, in which growth is linear, that also passes through zero. Where an output can jump at
+midnight, as under a calendar of beds, it is also watched just before and after each stretch begins.
 """
 
 from functools import partial
@@ -24,6 +25,8 @@ from . import looped
 
 _UNROLL_UP_TO = 5000
 """Operations in a stage, times its variables. Larger derivatives are assembled by a loop."""
+_JUST_BEFORE = 1e-6
+"""Days before midnight."""
 
 
 class Shape(NamedTuple):
@@ -60,7 +63,10 @@ class Stages:
         self.cost = len(self.kept) + len(shape.totals)
         self.carried = controls if shape.changes else 0
         self.size = self.cost + 1 + self.carried + (shape.peak is not None)
-        self.watches = len(shape.watched) + 2 * self.carried
+        timed = any(ca.depends_on(form.outputs[name], e.t) for name in shape.watched)
+        self.sides = 2 if timed and e.jumps_in_time else 0
+        """The further values of each watched output at a moment. They follow the changes."""
+        self.watches = (1 + self.sides) * len(shape.watched) + 2 * self.carried
         self.moments = shape.stretches + 2
         """At which values are watched: the start, the middle of each stretch, and the end."""
         self.watch_rows = self.moments * self.watches
@@ -95,15 +101,21 @@ class Stages:
         integrands = u[controls] * ca.vertcat(totals, ca.dot(weights, prices))
         self._slope = ca.vertcat(change, integrands, ca.SX.zeros(self.size - self.cost - 1))
 
-        heights = ca.asinh((values + lead * slopes) / knees) if shape.watched else ca.SX(0, 1)
-        if shape.peak is not None:
-            heights[-1] -= z[-1]
+        def heights(values: Symbol) -> Symbol:
+            result = ca.asinh(values / knees) if shape.watched else ca.SX(0, 1)
+            if shape.peak is not None:
+                result[-1] -= z[-1]
+            return result
+
+        sides = [heights(values), heights(ca.substitute(values, t, t - _JUST_BEFORE))]
         moves = (
             u[: self.carried] - z[self.cost + 1 : self.cost + 1 + self.carried]
             if self.carried
             else ca.SX(0, 1)
         )
-        self._watch = ca.vertcat(heights, moves, -moves)
+        self._watch = ca.vertcat(
+            heights(values + lead * slopes), moves, -moves, *sides[: self.sides]
+        )
 
     @built_once
     def symbolic(self) -> Any:

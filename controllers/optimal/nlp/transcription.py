@@ -1,7 +1,6 @@
 """A problem in numbers for an optimiser: its stages, their bounds, and the penalty of each row.
 
-The objective is scaled so that a stage costs about 1. Penalties fall in the order of least harm:
-changes and stocks, each cap in turn, the caps after release, other totals, the final size.
+The objective is scaled so that a stage costs about 1. Penalties follow `priorities`.
 """
 
 import math
@@ -17,18 +16,15 @@ from ....plant.numerics.arrays import Floats
 from ....plant.numerics.slots import ADHERENCE
 from ....plant.release import ENDEMIC_DAYS, people_at_start
 from ....plant.schedule import TIME_TOLERANCE
-from ...rescue import rationed
-from ..problem import PRIORITY_FACTOR, Problem
+from ...effects import rationed
+from ...priorities import prices
+from ..problem import Problem
 from .ending import Ending, Fit, Terms
 from .interior_point import Program
 from .stages import Shape, Stages
 
 _KNEE = 1e-3
 """Of a cap. An output above this share of it is watched in its logarithm."""
-_CAP_PENALTY = 30.0
-"""For the logarithm of a breach at one moment, relative to the penalty on the final size."""
-_HARD_PENALTY = 1e4
-"""For a change or a stock, relative to the first cap's. They are also put right afterwards."""
 _AIM, _TIE_BREAK = 10.0, 1e-3
 """Where a peak or the final size is the objective: its logarithm's weight for each infection's
 duration, and that of the cost, which only settles ties."""
@@ -69,7 +65,7 @@ def lay_out(problem: Problem, count: int, refinement: int = 1) -> Layout:
     dynamics, objective = problem.dynamics, problem.objective
     structure = dynamics.structure
     times = problem.edges[: count + 1]
-    longest = max(problem.step, float(np.diff(times).max()))
+    longest = max(problem.moves.step, float(np.diff(times).max()))
     stretches, steps, natural = _steps(problem, longest, refinement)
     watched = problem.watched_for_ever
     endless = structure.ending == "continues"
@@ -125,26 +121,28 @@ def transcribe(
     low[:count] = problem.limits.lowest
     # A level that people already keep to in full has no slope to follow.
     useful = np.maximum(1 / max(problem.parameters[ADHERENCE], 1e-9), problem.limits.lowest)
-    high[:count] = np.minimum(problem.limits.highest_from(layout.times[:count]), useful)
+    high[:count] = np.minimum(problem.limits.highest_at(layout.times[:count, None]), useful)
     first = np.zeros((total, controls + 1))
     first[:count, :-1], first[:count, -1] = guess[:count], 1.0
     first[:, :-1] = first[:, :-1].clip(low + _INSIDE * (high - low), high - _INSIDE * (high - low))
 
-    unit = problem.duration / problem.step
+    unit = problem.duration / problem.moves.step
     aim = 0.0
     if objective.is_cost:
-        weights = [1 / problem.step, 0.0]
+        weights = [1 / problem.moves.step, 0.0]
     elif objective.weighted:
         weights = [count / usual * w for w in (*objective.integrals.values(), objective.terminal)]
     else:
-        weights = [_TIE_BREAK / problem.step, 0.0]
+        weights = [_TIE_BREAK / problem.moves.step, 0.0]
         aim = _AIM * unit
     knees = [_KNEE * cap for cap in problem.caps.values()]
     if objective.peak is not None:
         knees.append(_KNEE * usual)
     start = np.zeros(stages.size)
     start[: len(stages.kept)] = problem.state[stages.kept]
-    start[stages.cost + 1 : stages.cost + 1 + stages.carried] = problem.current[: stages.carried]
+    start[stages.cost + 1 : stages.cost + 1 + stages.carried] = problem.moves.current[
+        : stages.carried
+    ]
     if objective.peak is not None:
         start[-1] = math.asinh(_FIRST_PEAK_BOUND / _KNEE)
     parameters: list[Any] = [
@@ -188,18 +186,16 @@ def _limit_rows(
 ) -> None:
     """Fill in the ceilings and penalties of all that the goal limits."""
     stages, count, shape = layout.stages, layout.count, layout.stages.shape
-    size_penalty = problem.penalty_weight * problem.duration / problem.step
+    size_penalty = problem.penalty_weight * problem.duration / problem.moves.step
     if problem.objective.weighted and not problem.objective.is_cost:
         size_penalty = problem.penalty_weight * count
     caps, totals = len(shape.caps), len(shape.totals)
-    cap_penalties = (
-        _CAP_PENALTY * size_penalty * PRIORITY_FACTOR ** np.arange(max(caps, 1) - 1, -1, -1.0)
-    )
-    hard = _HARD_PENALTY * cap_penalties[0]
-    after_release = cap_penalties[-1] / math.sqrt(PRIORITY_FACTOR)
+    table = prices(caps)
+    cap_penalties = [size_penalty * price for price in table.caps]
+    hard, after_release = size_penalty * table.rules[0], size_penalty * table.caps_after[0]
     moments = (len(ceilings) - 1, stages.moments, stages.watches)
     over, penalty = (a[:-1, : stages.watch_rows].reshape(moments) for a in (ceilings, penalties))
-    committed = int(np.searchsorted(layout.times[:count], problem.commit - TIME_TOLERANCE))
+    committed = int(np.searchsorted(layout.times[:count], problem.moves.commit - TIME_TOLERANCE))
     for j, name in enumerate(shape.watched):
         now = later = wave = 0.0
         if j < caps:
@@ -224,17 +220,18 @@ def _limit_rows(
         penalty[count:, :, j] = penalties[-1, totals + 1 + j] = after_release
         if layout.terms.wave:
             ceilings[-1, totals + 1 + j] = wave
+    watched = len(shape.watched)
+    changes = slice(watched, watched + 2 * stages.carried)
     if stages.carried:
-        over[:count, 0, len(shape.watched) :] = np.tile(
-            problem.limits.change * (1 - _CHANGE_MARGIN), 2
-        )
-        penalty[:, 0, len(shape.watched) :] = hard
+        over[:count, 0, changes] = np.tile(problem.limits.change * (1 - _CHANGE_MARGIN), 2)
+        penalty[:, 0, changes] = hard
+    if stages.sides:
+        for rows in (over, penalty):
+            rows[:, 2:-1, changes.stop :] = np.tile(rows[:, 2:-1, :watched], stages.sides)
     for j, (name, left) in enumerate(problem.totals.items()):
         scale = problem.limits.totals[name] or 1.0
         ceilings[-1, j] = left - margins.totals[j] * scale
-        penalties[-1, j] = (
-            hard if problem.stocks[j] else after_release / math.sqrt(PRIORITY_FACTOR)
-        ) / scale
+        penalties[-1, j] = (hard if problem.stocks[j] else size_penalty * table.totals[0]) / scale
     if problem.size_limit is not None:
         ceilings[-1, totals] = 0.0
         penalties[-1, totals] = size_penalty

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....plant.controls import AnySchedule
+from ....plant.controls import Stairs
 from ....plant.numerics import interrupts
 from ....plant.numerics.arrays import Flags, Floats, Ints
 from ....plant.schedule import TIME_TOLERANCE
 from ..fallback import fallback_rule
-from ..problem import Problem, Quantisation, Solution
+from ..problem import Problem, Solution
 from .search_costs import ROUNDING, Outlook, SearchCosts
 
 _QUICK, _THOROUGH = (32, 96), (32, 128, 512, 2048)
@@ -49,19 +49,17 @@ class _Plans(NamedTuple):
         return _Plans(*(array[rows] for array in self))  # type: ignore[arg-type]
 
 
-def solve(
-    problem: Problem, ladder: Quantisation, last: Solution | None, thorough: bool
-) -> Solution:
+def solve(problem: Problem, packages: Floats, last: Solution | None, thorough: bool) -> Solution:
     """The best plan that the search finds, or the one of least harm."""
-    free = problem.finished(last)
-    if free is not None and 0 in (ladder.safe or [0]):
+    free = problem.finished()
+    if free is not None and (problem.safe is None or problem.safe[0]):
         return free
-    costs = SearchCosts(problem, ladder)
+    costs = SearchCosts(problem, packages)
     # Plans that meet the goal come first: with only those allowed, far more can be dropped.
     for ceiling in dict.fromkeys((costs.feasible, math.inf)):
-        search = _Search(problem, ladder, costs, ceiling)
+        search = _Search(problem, packages, costs, ceiling)
         if last is not None:
-            search.consider(last.schedule)
+            search.consider(last.orders)
         if search.best_total >= costs.feasible or last is None:
             search.consider(fallback_rule(problem))
         for width in _THOROUGH if thorough else _QUICK:
@@ -74,19 +72,18 @@ def solve(
 
 class _Search:
     def __init__(
-        self, problem: Problem, ladder: Quantisation, costs: SearchCosts, best_total: float
+        self, problem: Problem, packages: Floats, costs: SearchCosts, best_total: float
     ) -> None:
         self.problem = problem
-        self.ladder = ladder
         self.costs = costs
         self.best_total = best_total
-        self.best: AnySchedule = problem.limits.rest.until(problem.end)
-        limits, packages = problem.limits, ladder.packages
+        self.best = problem.rest
+        moves = problem.moves
         self._last, self._count = len(problem.edges) - 1, len(packages)
-        self._levels = np.minimum(packages, limits.highest_from(problem.edges)[:, None])
+        self._levels = np.minimum(packages, moves.limits.highest_at(problem.edges[:, None, None]))
         """[edge, package, control]: a control that may not start yet stays at its lowest."""
-        self._block = round(ladder.held(problem.step) / problem.step)
-        self._unsafe = ~np.isin(np.arange(self._count), ladder.safe or range(self._count))
+        self._block = round(moves.held / moves.step)
+        self._unsafe = np.zeros(self._count, bool) if problem.safe is None else ~problem.safe
         self._stock = np.where(problem.stocks, list(problem.totals.values()), np.inf) + ROUNDING
         self._peak = problem.tracker.peaks.index(problem.objective.peak or "prevalence")
 
@@ -121,17 +118,16 @@ class _Search:
                 arriving.setdefault(arrival, []).append(extended)
         return merged
 
-    def consider(self, schedule: AnySchedule) -> None:
+    def consider(self, orders: Stairs) -> None:
         """Take a known plan as the one to beat, as far as it is allowed."""
-        self.sweep(1, np.maximum(self.problem.levels(schedule), self.problem.limits.lowest))
+        self.sweep(1, self.problem.levels(orders))
 
     def _root(self) -> _Plans:
         zero, whole = np.zeros(1), np.zeros(1, dtype=np.int64)
-        state = self.problem.state[None]
+        state, moves = self.problem.state[None], self.problem.moves
+        current = moves.rung(moves.current, moves.start)
         used = np.zeros((1, len(self._stock)))
-        return _Plans(
-            state, zero, zero, used, whole + self.ladder.current, whole, np.array([[-1, 0]])
-        )
+        return _Plans(state, zero, zero, used, whole + current, whole, np.array([[-1, 0]]))
 
     def _merge(
         self, plans: _Plans, alive: Ints, rank: Floats, width: int, cells: float
@@ -165,7 +161,11 @@ class _Search:
         limits = self.problem.limits
         if not limits.gradual:
             return np.ones((len(plans.package), self._count), dtype=bool)
-        now = self._levels[plans.origin[:, 0], plans.package] if k else self.problem.current[None]
+        now = (
+            self._levels[plans.origin[:, 0], plans.package]
+            if k
+            else self.problem.moves.current[None]
+        )
         changes = abs(self._levels[k] - now[:, None])
         return np.asarray((changes <= limits.change + ROUNDING).all(axis=2))
 
@@ -176,7 +176,7 @@ class _Search:
         score = kept[k].score
         if k < self._last:
             score = np.where(self._reachable(k, plans)[:, 0], score, np.inf)
-            if problem.edges[k] < problem.commit and self._unsafe[0]:
+            if problem.edges[k] < problem.moves.commit and self._unsafe[0]:
                 score = score + self.costs.unsafe
         to_beat = self.costs.to_beat(self.best_total)
         totals = self.costs.total(k, plans.states, score, plans.peak, plans.used, to_beat)
@@ -189,20 +189,19 @@ class _Search:
                 earlier, row = kept[k].origin[row]
                 levels[earlier:k] = self._levels[earlier, package]
                 k = earlier
-            self.best = problem.schedule(levels)
+            self.best = problem.orders(levels)
 
     def _extend(self, k: int, plans: _Plans, only: Floats | None) -> list[tuple[int, _Plans]]:
         """Each plan with its package kept for one step, or another held for the dwell time."""
-        problem, edges, ladder = self.problem, self.problem.edges, self.ladder
+        problem, edges, rules = self.problem, self.problem.edges, self.problem.moves
         if k == self._last:
             return []
         rows, packages = np.divmod(np.arange(len(plans.package) * self._count), self._count)
         changed = packages != plans.package[rows]
         allowed = self._reachable(k, plans).ravel()
-        switches = plans.switches[rows] + (changed if ladder.switches is not None else 0)
-        if ladder.switches is not None:
-            allowed &= switches + (packages > 0) <= ladder.switches  # the release is one too
-        if edges[-1] - edges[k] < ladder.dwell - TIME_TOLERANCE:
+        switches = plans.switches[rows] + changed * (rules.switches < math.inf)
+        allowed &= switches + (packages > 0) <= rules.switches  # the release is one too
+        if edges[-1] - edges[k] < rules.dwell - TIME_TOLERANCE:
             allowed &= ~changed | (packages == 0)
         if only is not None:
             allowed &= packages == (self._levels[k] == only[k]).all(axis=1).argmax()
@@ -223,7 +222,7 @@ class _Search:
             levels = self._levels[k, package]
             segment = problem.hold(before, levels, *span)
             score = plans.score[parents] + self.costs.move(*span, levels, before, segment)
-            if edges[k] < problem.commit:
+            if edges[k] < problem.moves.commit:
                 score += self.costs.unsafe * self._unsafe[package] * (self._count - package)
             origin = np.column_stack([np.full(len(parents), k), parents])
             peak = np.maximum(plans.peak[parents], segment.peaks[:, self._peak])

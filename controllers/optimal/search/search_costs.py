@@ -1,7 +1,6 @@
 """What the search pays for moves and endings, in level-days, and its bounds on what is to come.
 
-The prices fall in the order of least harm: an unsafe first move, each cap in turn, the totals, the
-final size, and the objective.
+The prices follow `priorities`. A first move that the guard forbids counts as breaking a rule.
 """
 
 import math
@@ -10,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....plant.controls import Stairs
 from ....plant.models.tracker import Segment
 from ....plant.numerics.arrays import Floats
 from ....plant.release import people_at_start, release
-from ..problem import PRIORITY_FACTOR, SIZE_SLOPE, Problem, Quantisation
+from ...priorities import prices
+from ..problem import SIZE_SLOPE, Problem
 
 ROUNDING = 1e-9
 """Level-days, or relative: two totals or peaks that differ by less are the same."""
-_UNSAFE = 1e3
-"""The price of a first move that the risk forbids, relative to that of the first cap."""
 _AIM = 1e5
 """Of a final size or peak that is the objective, for each day of an infection. The cost then
 only settles ties."""
@@ -48,24 +47,25 @@ class Outlook(NamedTuple):
 class SearchCosts:
     """The objective of one problem, with its limits priced in."""
 
-    def __init__(self, problem: Problem, ladder: Quantisation) -> None:
-        self._problem, self._dynamics, self._packages = problem, problem.dynamics, ladder.packages
+    def __init__(self, problem: Problem, packages: Floats) -> None:
+        self._problem, self._dynamics, self._packages = problem, problem.dynamics, packages
         self._objective = problem.objective
         self._people = people_at_start(problem.model)
         self._size = problem.penalty_weight * SIZE_SLOPE * problem.duration
         """For each unit of final size above the limit."""
-        self._caps = self._size * PRIORITY_FACTOR ** np.arange(max(len(problem.caps), 1), 0, -1.0)
+        self._prices = prices(len(problem.caps))
+        self._caps = self._size * np.array(self._prices.caps)
         """For each unit of an output's logarithm over its cap, held for an infection's duration."""
         self._aim = _AIM * problem.duration
         self._violation = 0.0 if problem.feedback else self._size
         """For missing a limit at all, since a plan made once is then refused."""
-        self.unsafe = _UNSAFE * float(self._caps[0])
+        self.unsafe = self._size * self._prices.rules[0]
         self._general = self._objective.weighted and not self._objective.is_cost
         self._scale = 1.0
         if self._general:
-            full = problem.controls.holding(self._packages[-1], problem.start).until(problem.end)
+            full = Stairs.of_stages(problem.edges[[0, -1]], packages[-1:])
             usual = abs(problem.value(problem.replay(full))) or abs(
-                problem.value(problem.replay(problem.limits.rest))
+                problem.value(problem.replay(problem.rest))
             )
             self._scale = problem.duration / (usual or 1.0)
 
@@ -92,7 +92,7 @@ class SearchCosts:
             price = self._scale * self._objective.of_segment(
                 problem.model, problem.tracker, segment, False
             )
-        caps = list((problem.caps if start < problem.commit else problem.later_caps).values())
+        caps = list((problem.caps if start < problem.moves.commit else problem.later_caps).values())
         peaks = segment.peaks[:, problem.cap_columns]
         if not (peaks <= caps).all():
             # A move is not to blame for the height at which it starts.
@@ -161,7 +161,8 @@ class SearchCosts:
                 total += self._sized(1 - ending.susceptible / self._people)
             if problem.released:
                 # Breaking a cap before the last day is worse than after it.
-                late = PRIORITY_FACTOR**-0.5 if time >= problem.end else 1.0
+                late = self._prices.caps_after[0] / self._prices.caps[-1]
+                late = late if time >= problem.end else 1.0
                 total += late * self._later_breach(ending.peaks, now)
                 peaks = np.maximum(peaks, ending.peaks)
         if self._objective.peak:
@@ -194,9 +195,9 @@ class SearchCosts:
         costs = self._packages.sum(axis=1)
         if not (self._objective.is_cost and costs[0] == 0 < costs[1]) or problem.limits.start.any():
             return 0.0
-        multiples = np.outer(costs[1:], np.diff(problem.edges)) / problem.step / costs[1]
+        multiples = np.outer(costs[1:], np.diff(problem.edges)) / problem.moves.step / costs[1]
         whole = abs(multiples - multiples.round()).max() < _WHOLE
-        return float(costs[1]) * problem.step if whole else 0.0
+        return float(costs[1]) * problem.moves.step if whole else 0.0
 
     def _capped(self, states: Floats, levels: Floats, time: float) -> Floats:
         problem = self._problem
@@ -223,10 +224,11 @@ class SearchCosts:
             return 0.0
         limits = [problem.limits.totals[name] or 1.0 for name in problem.totals]
         over = np.maximum(used - list(problem.totals.values()), 0.0) / limits
+        over *= self._prices.totals[0]
         return np.asarray((self._size * over + self._violation * (over > ROUNDING)).sum(axis=1))
 
     def _miss(self, sizes: Floats) -> Floats:
-        limit = self._problem.size_limit
+        limit = self._problem.size_aim
         over = np.maximum(sizes - (math.inf if limit is None else limit), 0)
         return np.asarray(self._size * over + self._violation * (over > 0))
 
@@ -272,14 +274,14 @@ class SearchCosts:
         problem, dynamics, structure = self._problem, self._dynamics, self._dynamics.structure
         if (
             len(structure.infections) > 1
-            or problem.size_limit is None
+            or problem.size_aim is None
             or not self._objective.is_cost
         ):
             return None
         x, p = problem.state, problem.parameters
         exposure = dynamics.exposure(x, p)[0, 0]
         r0 = float(exposure[dynamics.equations.entries[0]])
-        s = (1 - problem.size_limit) * self._people
+        s = (1 - problem.size_aim) * self._people
         if not 0 < r0 * s < 1 or not (exposure > 0).all():
             return None
         force = dynamics.force(x, p, self._packages)[:, 0]

@@ -1,16 +1,21 @@
 """The goal's totals during a run: how much is believed to be used, and when a stock runs out."""
 
+import math
+
 import numpy as np
 from scipy.optimize import brentq
 
-from ...controllers.compliance import EXACT, FEEDBACK
-from ...controllers.goal import Limits
-from ...controllers.rescue import drawn_on
-from ...estimators import Belief
-from ...plant import Schedule
-from ...plant.controls import BARE, AnySchedule
-from ...plant.numerics.arrays import Flags, Floats
+from ..estimators import Belief
+from ..estimators.forecast import Forecaster
+from ..plant import Schedule, Uncertainty
+from ..plant.controls import BARE, AnySchedule, Stairs
+from ..plant.numerics.arrays import Flags, Floats
+from .compliance import EXACT, FEEDBACK
+from .contract import Situation
+from .effects import drawn_on
+from .goal import Limits
 
+_NO_NOISE = Uncertainty()
 _ACCURACY = 1e-9
 """Days, of the time at which a stock runs out."""
 
@@ -27,11 +32,14 @@ class Ledger:
 
     def update(self, belief: Belief, applied: AnySchedule) -> None:
         """Add what was used since the last belief."""
-        self._used = self._used_by(applied, belief.day)
-        self._belief = belief
+        if self._names:
+            self._used = self._used_by(applied, belief.day)
+            self._belief = belief
 
     def totals(self, applied: AnySchedule, day: float) -> dict[str, float]:
         """What will be used by a day, of each total that the goal limits."""
+        if not self._limits.totals:
+            return {}
         used = dict(zip(self._names, self._used_by(applied, day).tolist(), strict=True))
         return used | ({BARE: applied.cost(0, day)} if BARE in self._limits.totals else {})
 
@@ -87,3 +95,34 @@ def _stopped(limits: Limits, schedule: AnySchedule, drawing: Flags, time: float)
         return own.then(time, Schedule([(0, limits.lowest[j])])) if drawing[j] else own
 
     return limits.controls.each(schedule, stop)
+
+
+def until_stocks_end(
+    belief: Belief, situation: Situation, limits: Limits, orders: Stairs
+) -> tuple[Stairs, str, float]:
+    """Stop each control when its stock runs out, as the ledger will, to within a part of a day.
+
+    The result also has the first stock to do so, and the time. Without one, that is infinite.
+    """
+    stocks = [name for name in limits.totals if drawn_on(belief.model, name).any()]
+    tracker = belief.model.dynamics.tracker((), stocks)
+    given = belief.state, belief.parameters, belief.day
+    centre = Forecaster(belief.model, tracker, _NO_NOISE, *given)
+    days, first = situation.days - belief.day, ("", math.inf)
+    while stocks:
+        columns = [tracker.totals.index(name) for name in stocks]
+        daily = centre.paths(orders, days).totals[0][:, columns]
+        used = {**situation.totals} | {BARE: situation.spent}
+        left = np.array([limits.totals[name] - used.get(name, 0.0) for name in stocks])
+        if limits.floored:  # what the lowest levels need is set aside
+            needed = centre.paths(Stairs.flat(limits.lowest), days).totals[0][:, columns]
+            daily, left = daily - needed, left - needed.sum(axis=0)
+        over = daily.cumsum(axis=0) - np.maximum(left, 0.0) * (1 + EXACT.total)
+        if not (over > 0).any():
+            break
+        day, j = np.argwhere(over > 0)[0]
+        time, name = belief.day + day + 1 - over[day, j] / daily[day, j], stocks.pop(j)
+        stopped = np.where(drawn_on(belief.model, name), limits.lowest, orders.levels)
+        orders = orders.then(time, Stairs(orders.times, stopped))
+        first = first if first[0] else (name, float(time))
+    return orders, *first

@@ -1,0 +1,1 @@
+"""The guard behind `risk`, `shield` and the table of `advise`: a predictive safety filter."""

@@ -1,0 +1,71 @@
+"""A rough reckoning, as for SIR, of how long an epidemic must be held at its caps.
+
+It decides how the risk is shared out, and when the guard must also look at what follows the end of
+measures. No chance of a breach is taken from it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import lambertw
+
+from ...estimators import Belief
+from ...plant import Model
+from ...plant.models.model import for_each_model
+from ..effects import strongest_levels, time_unit
+from ..goal import Limits
+
+_LAST_WAVE = 0.25
+"""Of a cap: a wave that can be left for after release, although the susceptible are ill known."""
+_RIDING = 0.5
+"""Of a cap: where an epidemic can be held on average, with room for the risk."""
+_INFECTIOUS_PERIODS = 40
+"""For which a falling outbreak is followed, so that its wards have emptied too."""
+
+
+class Pace(NamedTuple):
+    """What it takes to reach herd immunity under the caps. Infinite if immunity does not last."""
+
+    days_at_caps: float
+    """Until the herd threshold, if the epidemic were held right at the caps from now on."""
+    days_needed: float
+    """Until measures can end, with time to grow back to the caps and with room under them."""
+    least_infected: float
+    """The infected share that gets there by the last day, or 0 if none is needed or possible."""
+
+    @classmethod
+    def of(cls, belief: Belief, limits: Limits, days_left: float) -> "Pace":
+        """Reckon it from the central estimate."""
+        model, dynamics = belief.model, belief.model.dynamics
+        if dynamics.structure.ending == "continues" or dynamics.structure.activity.timed:
+            return cls(math.inf, math.inf, 0.0)
+        at_caps, duration = _at_caps(model, limits)
+        rt = float(dynamics.rt(belief.state, belief.parameters, 0.0, belief.day)[0])
+        if not rt > 1:
+            return cls(0.0, duration, 0.0)
+        threshold = float(dynamics.susceptible(belief.state)) / rt
+        days_at_caps = threshold * (rt - 1) * duration / at_caps
+        # A release at some Rt brings a wave of threshold (Rt - 1 - ln Rt).
+        wave = min(_LAST_WAVE * at_caps / threshold, rt)
+        to_fall_ill = threshold * (rt + lambertw(-math.exp(-1 - wave), -1).real)
+        if not to_fall_ill > 0:
+            return cls(days_at_caps, duration, 0.0)
+        e_folds = max(math.log(at_caps / (float(dynamics.infected(belief.state)) + 1e-300)), 0.0)
+        needed = duration * (1 + e_folds / (rt - 1) + to_fall_ill / (_RIDING * at_caps))
+        even = to_fall_ill * duration / max(days_left, duration)
+        return cls(days_at_caps, needed, min(even, _RIDING * at_caps) if even <= at_caps else 0.0)
+
+
+@for_each_model
+def _at_caps(model: Model, limits: Limits) -> tuple[float, float]:
+    """The infected share that fills the first cap when it is steady, and an infection's days."""
+    state, parameters, caps = model.initial_state(), model.parameter_vector(), limits.epidemic_caps
+    duration = time_unit(model, state, parameters, 0.0)
+    tracker = model.dynamics.tracker((), caps)
+    span = 0.0, _INFECTIOUS_PERIODS * duration
+    totals = tracker.hold(state, parameters, strongest_levels(model, limits), *span).totals[0]
+    infected, *outputs = (totals[tracker.totals.index(name)] for name in ("infected", *caps))
+    fullness = (np.array(outputs) / list(caps.values())).max()
+    at_caps = infected / fullness if infected * fullness > 0 else min(caps.values())
+    return min(float(at_caps), 1.0), duration

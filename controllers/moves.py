@@ -1,0 +1,205 @@
+"""What a policy may order, and when. The optimisers and the guard both ask here."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from ..inputs.errors import under
+from ..inputs.spec import look_up
+from ..plant import Model
+from ..plant.controls import AnyLevel, Stairs
+from ..plant.numerics.arrays import Flags, Floats
+from ..plant.schedule import TIME_TOLERANCE
+from .contract import Abilities, Situation
+from .goal import Goal, Limits
+
+ROUNDING = 1e-9
+"""Of a level or a count of steps: what floating point can add, and nothing that matters."""
+
+
+@dataclass(frozen=True, eq=False)
+class Rules:
+    """The limits on a policy's orders that hold throughout a run."""
+
+    limits: Limits
+    """The goal's, with the controls that the policy does not use held at their lowest."""
+    abilities: Abilities
+    packages: Floats | None
+    """[package, control]: the only levels that it orders, from no measures up."""
+
+    @classmethod
+    def of(cls, abilities: Abilities, model: Model, goal: Goal) -> Self:
+        """Combine what a controller says of itself with a goal."""
+        limits = goal.limits(model)
+        if abilities.controls is not None:
+            members = model.dynamics.equations.declaration.control_members
+            with under("controls"):
+                names = [look_up(name, members, "control") for name in abilities.controls]
+            limits = limits.using(tuple(j for name in names for j in members[name]))
+        packages = _ladder(abilities.levels, limits) if abilities.levels else None
+        return cls(limits, abilities, packages)
+
+    def moves(self, situation: Situation, horizon: float = math.inf) -> "Moves":
+        """Work out what one decision may do.
+
+        An optimiser's decisions share one grid of times, so that a dwell time holds across them.
+        On a ladder the search keeps the dwell time. Otherwise each step is at least that long.
+        """
+        limits, abilities, now = self.limits, self.abilities, situation.day
+        days, every, dwell = situation.days, situation.every, abilities.dwell or 0.0
+        block = dwell if self.packages is None and abilities.optimises else 0.0
+        step = abilities.step or float(every or 1)
+        step *= max(math.ceil(block / step - TIME_TOLERANCE), 1)
+        origin = situation.delay if abilities.optimises else now
+
+        def on_grid(time: float) -> float:
+            return origin + step * math.ceil((min(time, days) - origin) / step - TIME_TOLERANCE)
+
+        past = limits.controls.schedule(situation.past)
+        counts = dwell or abilities.max_switches is not None
+        switched = limits.switch_days(past) if counts else []
+        start = on_grid(max(now, switched[-1] + dwell if switched else now))
+        end = now + horizon
+        if every:  # far enough for this decision's move to run its course
+            end = on_grid(max(end, now + every + dwell, start + dwell))
+        end = min(end, days)
+        start = end if end - start < block else min(start, end)
+        commit = min(max(on_grid(now + (every or math.inf)), start), end)
+        switches = math.inf if abilities.max_switches is None else abilities.max_switches
+        current = np.maximum(limits.controls.at(past, now), limits.lowest)
+        times = float(start), float(commit), float(end), days
+        left = current, switches - len(switched), abilities.optimises
+        return Moves(limits, self.packages, step, dwell, *times, *left)
+
+
+def _ladder(levels: Sequence[AnyLevel], limits: Limits) -> Floats:
+    """No measures, and then the given packages in their written order. Bare numbers are sorted."""
+    if not any(isinstance(each, Mapping) for each in levels):
+        levels = sorted(levels)
+    packages = [np.maximum(limits.controls.vector(each), limits.lowest) for each in (0.0, *levels)]
+    return np.array(list(dict.fromkeys(map(tuple, packages))))
+
+
+@dataclass(frozen=True, eq=False)
+class Moves:
+    """What one decision may order."""
+
+    limits: Limits
+    packages: Floats | None
+    step: float
+    """Days between the times at which levels may change."""
+    dwell: float
+    start: float
+    """The first of those times."""
+    commit: float
+    """The first at which the next decision can act. What is ordered before it is carried out."""
+    end: float
+    """How far a plan reaches."""
+    days: int
+    """The last day of measures."""
+    current: Floats
+    """The levels in force."""
+    switches: float
+    """How many changes are left, the last release included."""
+    optimised: bool
+    """Whether the policy plans for the goal itself."""
+
+    @cached_property
+    def edges(self) -> Floats:
+        """The times between which a plan's levels are constant, from `start` to `end`."""
+        count = math.ceil((self.end - self.start) / self.step - TIME_TOLERANCE)
+        too_short = self.end - self.start - (count - 1) * self.step < self.dwell
+        count -= self.packages is None and count > 1 and too_short  # it joins the one before
+        edges = self.start + self.step * np.arange(count + 1)
+        edges[-1] = self.end
+        return edges
+
+    @property
+    def held(self) -> float:
+        """The days for which new levels stay: the dwell time, in whole steps."""
+        return self.step * max(math.ceil(self.dwell / self.step - TIME_TOLERANCE), 1)
+
+    def on_grid(self, time: float) -> float:
+        """The first time from this one on at which levels may change."""
+        return self.start + self.step * math.ceil((time - self.start) / self.step - TIME_TOLERANCE)
+
+    def rungs(self, time: float) -> Floats:
+        """The packages at a time. A control that may not start yet stays at its lowest."""
+        assert self.packages is not None
+        return np.minimum(self.packages, self.limits.highest_at(time))
+
+    def rung(self, levels: Floats, time: float) -> int:
+        """Find the package that some levels stand for, which may have been ordered earlier."""
+        days = sorted({time, *np.minimum(self.limits.start - 1, time).tolist()}, reverse=True)
+        gaps = np.array([abs(self.rungs(day) - levels).sum(axis=1) for day in days])
+        return int(gaps.argmin() % gaps.shape[1])
+
+    def allowed(self, levels: Floats, time: float, switches: float) -> Flags:
+        """Say which packages may follow some levels that have served their dwell time."""
+        rungs = self.rungs(time)
+        changes, measures = (rungs != levels).any(axis=1), (rungs != rungs[0]).any(axis=1)
+        allowed = (abs(rungs - levels) <= self.limits.change + ROUNDING).all(axis=1)
+        allowed &= 1 * changes + measures <= switches  # the release is a switch too
+        allowed &= ~measures | (self.days - time >= self.dwell - TIME_TOLERANCE)
+        return np.asarray(allowed | ~changes)
+
+    def towards(self, target: Floats, orders: Stairs | None = None) -> Stairs:
+        """Go to some levels as fast as the rules allow, and stay there.
+
+        That is at once, or else after some orders have been carried out up to `commit`.
+        """
+        time = self.start if orders is None else self.commit
+        orders = Stairs.flat(self.current) if orders is None else orders.before(time)
+        switches = self.switches
+        if self.dwell or switches < math.inf:
+            changed = orders.times[1:][np.diff(orders.levels, axis=0).any(axis=1)]
+            switches -= len(changed)
+            time = self.on_grid(changed.max(initial=time - self.dwell) + self.dwell)
+            time = max(time, self.commit if len(changed) else self.start)
+        times, rows = orders.times.tolist(), list(orders.levels)
+        while time < self.days and rows[-1] is not target:
+            levels = self._step_towards(rows[-1], target, time, switches)
+            if levels is target or (levels != rows[-1]).any():
+                times.append(time)
+                rows.append(levels)
+                time, switches = time + self.held, switches - 1
+            elif len(later := self.limits.start[self.limits.start > time + TIME_TOLERANCE]):
+                time = self.on_grid(later.min())
+            else:
+                break
+        return Stairs(np.array(times), np.array(rows))
+
+    def obstacle(self) -> str:
+        """Name the rule that most keeps the policy from stronger measures."""
+        limits = self.limits
+        if self.switches < 2:
+            return "`max_switches` leaves no switch for stronger measures"
+        if (limits.start > self.start).any():
+            return "a control may not `start` yet"
+        if limits.gradual:
+            return "`change` lets the levels rise only slowly"
+        if limits.level_caps:
+            return f"the cap on {' and '.join(limits.level_caps)} limits the levels"
+        return "the strongest levels that may be ordered are too weak, or come too late"
+
+    def _step_towards(self, levels: Floats, target: Floats, time: float, switches: float) -> Floats:
+        limits = self.limits
+        if self.packages is not None:
+            rungs, now, goal = (
+                self.rungs(time),
+                self.rung(levels, time),
+                self.rung(target, math.inf),
+            )
+            allowed = self.allowed(levels, time, switches)
+            way_back = np.linspace(goal, now, abs(goal - now) + 1).astype(np.int64)
+            return next((rungs[j] for j in way_back if allowed[j]), levels)
+        if switches < 2 or self.days - time < self.dwell - TIME_TOLERANCE:
+            return levels
+        if not limits.gradual and time >= limits.latest_start:
+            return target
+        reach = np.minimum(target, limits.highest_at(time))
+        return reach.clip(levels - limits.change, levels + limits.change)
