@@ -107,6 +107,8 @@ class Moves:
     """How many changes are left, the last release included."""
     optimised: bool
     """Whether the policy plans for the goal itself."""
+    coarse_from: float = math.inf
+    """From this time on, a plan changes its levels only at every other step."""
 
     @cached_property
     def edges(self) -> Floats:
@@ -116,6 +118,9 @@ class Moves:
         count -= self.packages is None and count > 1 and too_short  # it joins the one before
         edges = self.start + self.step * np.arange(count + 1)
         edges[-1] = self.end
+        if self.coarse_from < self.end:  # the same steps at each decision, so that plans carry over
+            odd = np.floor(edges / self.step + TIME_TOLERANCE) % 2 == 1
+            edges = edges[~odd | (edges <= self.coarse_from) | (edges == self.end)]
         return edges
 
     @property
@@ -134,9 +139,10 @@ class Moves:
 
     def rung(self, levels: Floats, time: float) -> int:
         """Find the package that some levels stand for, which may have been ordered earlier."""
-        days = sorted({time, *np.minimum(self.limits.start - 1, time).tolist()}, reverse=True)
-        gaps = np.array([abs(self.rungs(day) - levels).sum(axis=1) for day in days])
-        return int(gaps.argmin() % gaps.shape[1])
+        gaps = abs(self.rungs(time) - levels).sum(axis=1)
+        for day in self.limits.start[self.limits.start < time] if gaps.all() else ():
+            gaps = np.minimum(gaps, abs(self.rungs(day - 1) - levels).sum(axis=1))
+        return int(gaps.argmin())
 
     def allowed(self, levels: Floats, time: float, switches: float) -> Flags:
         """Say which packages may follow some levels that have served their dwell time."""
@@ -195,8 +201,9 @@ class Moves:
                 self.rung(target, math.inf),
             )
             allowed = self.allowed(levels, time, switches)
-            way_back = np.linspace(goal, now, abs(goal - now) + 1).astype(np.int64)
-            return next((rungs[j] for j in way_back if allowed[j]), levels)
+            way_back = range(goal, now, 1 if goal < now else -1) or [now]
+            reached = next((rungs[j] for j in way_back if allowed[j]), levels)
+            return target if (reached == target).all() else reached
         if switches < 2 or self.days - time < self.dwell - TIME_TOLERANCE:
             return levels
         if not limits.gradual and time >= limits.latest_start:

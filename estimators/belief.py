@@ -151,6 +151,12 @@ class Belief:
         return dynamics.outputs((name,), states, parameters, self.level, self.day)[:, 0]
 
 
+def has_spread(belief: Belief) -> bool:
+    """Whether a belief's samples differ at all."""
+    samples = belief.state_samples, belief.parameter_samples
+    return any((abs(each - each[0]) > 1e-6 * each[0]).any() for each in samples)
+
+
 def deferred(draw: Callable[[], tuple[Floats, Floats, Any]], **known: Any) -> Belief:
     """Make a belief whose samples and `reporting` come from `draw`. Most rules never use them."""
     belief = object.__new__(Belief)

@@ -16,7 +16,7 @@ from scipy.special import ndtri
 from ...estimators import Belief
 from ...plant.controls import Stairs
 from ...plant.numerics.arrays import Flags, Floats
-from ..contract import Situation
+from ..contract import Situation, died_out
 from ..effects import strongest_levels, within_level_caps
 from ..moves import Moves
 from ..stocks import until_stocks_end
@@ -104,11 +104,11 @@ class Guard:
         if added > self._share * (1 + _NEGLIGIBLE):
             warning = self._forced_off or _NO_ROOM
         if self._danger(backups[-1], orders).counted >= _LIKELY:
-            warning = _BREACH.format(self._danger(backups[-1]).cap, moves.obstacle())
+            warning = _BREACH.format(self._danger(backups[-1]).cap, moves.obstacle(), 100 * self._risk)
         elif self._first:  # no earlier decision answers for any of the first one's chance
             added = self._danger(backups[-1], orders).chance
             if added > self._risk:
-                warning = _TOO_LATE.format(self._danger(backups[-1]).cap, moves.obstacle())
+                warning = _TOO_LATE.format(self._danger(backups[-1]).cap, moves.obstacle(), 100 * self._risk)
         used = account.used + added
         if warning:
             used = min(used, max(account.used, self._risk * (1 - _RESERVE)))
@@ -162,6 +162,8 @@ class Guard:
     def _forced_off(self) -> str:
         """A warning if measures may have to end before immunity can take over, or else nothing."""
         moves, belief = self._moves, self._belief
+        if died_out(belief):
+            return ""
         if self._limits.totals:
             strongest = moves.towards(self.strongest.levels)
             _, stock, empty = until_stocks_end(belief, self._situation, self._limits, strongest)
@@ -297,9 +299,13 @@ class Guard:
 
 
 _BREACH = (
-    "The cap on {} is likely to be broken, since {}. The breach is kept as small as it can be."
+    "The risk is above the {2:.3g}% that was asked: the cap on {0} is likely to be broken, since {1}. "
+    "The breach is kept as small as it can be."
 )
-_TOO_LATE = "The risk to the cap on {} is above what was asked from the start, since {}."
+_TOO_LATE = (
+    "The risk is above the {2:.3g}% that was asked: the cap on {0} is in danger from the start, "
+    "since {1}."
+)
 _NO_BACKUP = (
     "No fixed levels were found that keep the caps {}, so the risk covers only the time before."
 )

@@ -66,7 +66,7 @@ def _along_the_ladder(
     first, last = (moves.rung(each.at(start), start) for each in (asked, safe))
     allowed = moves.allowed(moves.current, start, moves.switches)
     result = safe
-    for j in np.linspace(first, last, abs(last - first) + 1).astype(np.int64):
+    for j in range(first, last + 1) if first < last else range(first, last - 1, -1):
         orders = asked.then(start, Stairs.flat(moves.rungs(start)[j]))
         if allowed[j] and spare(orders) >= 0:
             result = orders

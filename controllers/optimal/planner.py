@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from ...estimators import Belief
+from ...estimators.belief import has_spread
 from ...inputs import limits as sizes
 from ...inputs.errors import InputError, under
 from ...inputs.spec import Level, NonNegative, Positive, PositiveShare, Whole, Word, table_or
@@ -24,6 +25,9 @@ from .nlp import continuous
 from .problem import Problem, Solution
 from .search import forward_search
 
+_FINE_STEPS = 2
+"""After the next decision. Later steps on a ladder are twice as long, where the belief is too
+uncertain for their timing to mean much."""
 _FALLBACK = "The solver failed, so a cautious rule set the level."
 
 if TYPE_CHECKING:
@@ -121,6 +125,8 @@ class Optimal(Planner):
         moves = self._rules(belief.model, situation.goal).moves(situation, self.horizon or math.inf)
         if moves.dwell > min(moves.end, situation.days) - situation.delay:
             return self._never_acting(belief, situation, moves)
+        if self.levels and self.abilities.needs_feedback and has_spread(belief):
+            moves = replace(moves, coarse_from=moves.commit + _FINE_STEPS * moves.step)
         problem = self._problem(belief, situation, moves)
         if moves.start >= moves.commit - TIME_TOLERANCE:  # nothing can change yet
             ahead = memory.solution.orders if memory.solution else problem.rest
@@ -253,8 +259,12 @@ def _limits_size(goal: Goal) -> bool:
 
 def _with_room(problem: Problem, guard: Guard) -> Problem:
     """Leave room for the spread in later moves, and allow only safe packages in the first."""
-    return replace(
-        problem,
-        room=guard.planning_caps(),
-        safe=None if problem.moves.packages is None else guard.safe_packages(),
-    )
+    moves, room = problem.moves, guard.planning_caps()
+    if moves.switches < math.inf:
+        # The guard takes a switch only if the spread turns out badly, so a plan spends fewer on
+        # room. And it leaves one for the correction that later reports will ask for.
+        room = {name: math.sqrt(fraction) for name, fraction in room.items()}
+        spare = moves.switches > 2 and problem.size_is_ill_known
+        moves = replace(moves, switches=moves.switches - spare)
+    safe = None if moves.packages is None else guard.safe_packages()
+    return replace(problem, moves=moves, room=room, safe=safe)

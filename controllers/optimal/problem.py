@@ -214,6 +214,11 @@ class Problem:
         return self.size_limit - _AIM_LOWER * min(self._size_blur, _MOST_BLUR) * self._size_margin
 
     @property
+    def size_is_ill_known(self) -> bool:
+        """Whether later reports may well move the final size by more than the goal's margin."""
+        return self._size_blur > _MOST_BLUR
+
+    @property
     def _size_margin(self) -> float:
         return max((self.size_limit or 0.0) - self.size_floor, 0.0)
 

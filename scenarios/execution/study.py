@@ -36,8 +36,9 @@ _PLAN_COST = 300_000
 """About how many open-loop days cost as much as optimising a plan."""
 _WORTH_WORKERS = 10_000_000
 """Open-loop days of work that take about as long as starting the workers."""
-_BATCHES_FOR_A_WORKER = 4
-"""A feedback policy's runs are split into so many batches for each, to keep all workers busy."""
+_PARTS = 8
+"""A feedback policy's runs are split into so many batches for each worker, to keep all busy. One
+worker does that only to keep them or to show progress, since a larger batch is quicker."""
 _BATCH_COST = 8000
 """The most of a feedback batch, in open-loop runs. An interruption loses those under way."""
 _MOST_SLOW_RUNS = 256
@@ -174,14 +175,14 @@ class Study:
         done = self._done.sum(axis=1) @ costs + self._done.any(axis=1) @ self._plan_costs
         return int(done), int(costs.sum() * self.scenario.runs + self._plan_costs.sum())
 
-    def tasks(self, number: int, size: int | None, workers: int) -> Iterator[BatchTask]:
+    def tasks(self, number: int, size: int | None, travel: bool, parts: int) -> Iterator[BatchTask]:
         """The batches that are still to run, the slow feedback policies first."""
         scenario = self.scenario
         names = list(self.scenario.policies)
-        shared = pack(self._shared) if workers > 1 and not self._done.all() else self._shared
+        shared = pack(self._shared) if travel and not self._done.all() else self._shared
         for index in np.argsort(-self._costs, kind="stable").tolist():
             name, feedback = names[index], scenario.policies[names[index]].feedback
-            step = size or self._batch_size(name, workers)
+            step = size or self._batch_size(name, parts)
             # Each stretch of runs not yet done starts at one of these edges and stops at the next.
             edges = np.flatnonzero(np.diff(self._done[index], prepend=True, append=True)).tolist()
             for start, stop in zip(edges[::2], edges[1::2], strict=True):
@@ -213,13 +214,11 @@ class Study:
             self._done[batch.policy, batch.first : batch.stop] = True
             self._batches.append(batch)
 
-    def _batch_size(self, name: str, workers: int) -> int:
+    def _batch_size(self, name: str, parts: int) -> int:
         scenario = self.scenario
         fits = max(_BATCH_NUMBERS // (scenario.days * len(scenario.plant.model.dynamics.names)), 1)
         if scenario.policies[name].feedback:
-            even = math.ceil(
-                scenario.runs / (_BATCHES_FOR_A_WORKER * workers if workers > 1 else 1)
-            )
+            even = math.ceil(scenario.runs / max(parts, 1 if self._folder is None else _PARTS))
             return min(even, _BATCH_COST // _cost(scenario.policies[name]), fits)
         slow = scenario.uncertainty.demographic or scenario.metrics
         return min(fits, _MOST_SLOW_RUNS) if slow else fits
@@ -236,9 +235,13 @@ def finish(studies: Sequence[Study], execution: Execution) -> list["Results"]:
     work = [study.work for study in studies]
     done, total = (sum(part) for part in zip(*work, strict=True))
     workers = execution.workers or (available() if total - done > _WORTH_WORKERS else 1)
-    sharing = workers if execution.scheduler is None else _WORKERS_OF_A_CLUSTER
+    travel = workers > 1 or execution.scheduler is not None
+    parts = _PARTS * (workers if execution.scheduler is None else _WORKERS_OF_A_CLUSTER)
+    parts = parts if travel or execution.progress else 1
     tasks = (
-        task for n, study in enumerate(studies) for task in study.tasks(n, execution.batch, sharing)
+        task
+        for n, study in enumerate(studies)
+        for task in study.tasks(n, execution.batch, travel, parts)
     )
     report = execution.progress or (lambda done, total: None)
     report(done, total)

@@ -17,6 +17,7 @@ from ...estimators.fitting.scatter import draw
 from ...plant import Schedule
 from ...plant.controls import AnySchedule, Controls
 from ...plant.numerics import random
+from ...plant.numerics.arrays import Floats
 from ...plant.reporting import CASES
 from ..loop.policy_run import PolicyRun
 from ..loop.trajectories import TRACKED, estimates
@@ -91,6 +92,12 @@ class Assimilation:
         )
         messages, guard = [note.message for note in notes], policy_run.guard(belief)
         return Decision(schedule, (*kinds, "ok")[0], messages, self._resumed, guard)
+
+    def strongest(self) -> Floats:
+        """The levels that do most against the caps, of those that the policy may order today."""
+        levels = self._policy_run.guard(self.belief).strongest.levels
+        limits = self._setup.scenario.goal.limits(self.belief.model)
+        return np.minimum(levels, limits.highest_at(self.belief.day))
 
     def _follow(self) -> pd.DataFrame:
         setup, policy_run = self._setup, self._policy_run

@@ -222,7 +222,7 @@ def _peaks_over_caps(
     limits = setup.scenario.goal.limits(setup.scenario.model)
     if not limits.caps:
         return {}
-    most = limits.controls.holding(forecast.highest(setup, assimilation.belief))
+    most = limits.controls.holding(assimilation.strongest())
     schedule = setup.levels.then(setup.today + setup.policy.delay, most)
     strictest = forecast.forecast(setup, assimilation.filter_state, schedule, len(planned))
     tables = {"plan": planned, "highest": strictest.table}

@@ -19,7 +19,7 @@ from ..fallback import fallback_rule
 from ..problem import Problem, Solution
 from .search_costs import ROUNDING, Outlook, SearchCosts
 
-_QUICK, _THOROUGH = (32, 96), (32, 128, 512, 2048)
+_ROUGH, _QUICK, _THOROUGH = (48,), (32, 96), (32, 128, 512, 2048)
 """The most partial plans that are kept for each time, in each pass."""
 _MOST_CELLS, _FEWEST_CELLS = 1000.0, 3.0
 """Along each axis of the grid on which like states are merged."""
@@ -62,7 +62,8 @@ def solve(problem: Problem, packages: Floats, last: Solution | None, thorough: b
             search.consider(last.orders)
         if search.best_total >= costs.feasible or last is None:
             search.consider(fallback_rule(problem))
-        for width in _THOROUGH if thorough else _QUICK:
+        coarse = problem.moves.coarse_from < math.inf
+        for width in _THOROUGH if thorough else _ROUGH if coarse else _QUICK:
             if not search.sweep(width):
                 break
         if search.best_total < ceiling:
@@ -82,7 +83,9 @@ class _Search:
         self._last, self._count = len(problem.edges) - 1, len(packages)
         self._levels = np.minimum(packages, moves.limits.highest_at(problem.edges[:, None, None]))
         """[edge, package, control]: a control that may not start yet stays at its lowest."""
-        self._block = round(moves.held / moves.step)
+        served = problem.edges.searchsorted(problem.edges + moves.held - TIME_TOLERANCE)
+        self._served = served.clip(None, self._last).tolist()
+        """For each edge: that at which a package that is ordered there has served its dwell time."""
         self._unsafe = np.zeros(self._count, bool) if problem.safe is None else ~problem.safe
         self._stock = np.where(problem.stocks, list(problem.totals.values()), np.inf) + ROUNDING
         self._peak = problem.tracker.peaks.index(problem.objective.peak or "prevalence")
@@ -113,14 +116,16 @@ class _Search:
             if not len(alive):
                 continue
             kept[k] = plans = plans.take(alive)
-            self._finish(k, kept)
+            if only is None or k >= len(only):
+                self._finish(k, kept)
             for arrival, extended in self._extend(k, plans, only):
                 arriving.setdefault(arrival, []).append(extended)
         return merged
 
     def consider(self, orders: Stairs) -> None:
         """Take a known plan as the one to beat, as far as it is allowed."""
-        self.sweep(1, self.problem.levels(orders))
+        stages = self.problem.edges[:-1].searchsorted(orders.times[-1] - TIME_TOLERANCE)
+        self.sweep(1, self.problem.levels(orders)[:stages])
 
     def _root(self) -> _Plans:
         zero, whole = np.zeros(1), np.zeros(1, dtype=np.int64)
@@ -194,7 +199,7 @@ class _Search:
     def _extend(self, k: int, plans: _Plans, only: Floats | None) -> list[tuple[int, _Plans]]:
         """Each plan with its package kept for one step, or another held for the dwell time."""
         problem, edges, rules = self.problem, self.problem.edges, self.problem.moves
-        if k == self._last:
+        if k >= (self._last if only is None else len(only)):
             return []
         rows, packages = np.divmod(np.arange(len(plans.package) * self._count), self._count)
         changed = packages != plans.package[rows]
@@ -207,12 +212,11 @@ class _Search:
             allowed &= packages == (self._levels[k] == only[k]).all(axis=1).argmax()
 
         staying, switching = np.flatnonzero(allowed & ~changed), np.flatnonzero(allowed & changed)
-        moves = [(staying, 1), (switching, self._block)]
-        if self._block == 1:
-            moves = [(np.concatenate([staying, switching]), 1)]
+        moves = [(staying, k + 1), (switching, self._served[k])]
+        if self._served[k] == k + 1:
+            moves = [(np.concatenate([staying, switching]), k + 1)]
         result = []
-        for picks, length in moves:
-            arrival = min(k + length, self._last)
+        for picks, arrival in moves:
             if not len(picks):
                 continue
             parents = rows[picks]

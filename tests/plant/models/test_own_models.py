@@ -268,7 +268,8 @@ def test_the_unrolled_step_equals_the_looped_one():
     sizes, function = steppers.Sizes(2, 1, 1), casadi.Function("slope", [x, p, u, t], [out])
     given = np.array([0.8, 0.1]), np.array([0.5]), np.array([0.3]), 4.1, 0.7
     looped = steppers.explicit(Native.of(arguments, out), sizes)
-    assert looped(*given) == pytest.approx(steppers.unrolled(arguments, function, sizes)(*given))
+    unrolled = Native.of(arguments, steppers.unrolled(arguments, function, sizes))
+    assert looped(*given) == pytest.approx(unrolled(*given))
 
 
 def test_ctrl_c_reaches_a_long_integration():
