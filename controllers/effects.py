@@ -5,6 +5,7 @@ import math
 import casadi as ca
 import numpy as np
 
+from ..estimators import Belief
 from ..plant import Model
 from ..plant.controls import BARE
 from ..plant.models.equations import Equations
@@ -19,6 +20,8 @@ _SHORTEST_UNIT, _LONGEST_UNIT = 0.25, 120.0
 decades."""
 _TOLERANCE = 1e-4
 """Per step. Only the direction of each effect is wanted."""
+_WAYS = np.linspace(0, 1, 9)[:, None]
+"""From some levels to others. Rt is nearly linear between these points."""
 _HALVINGS = 16
 """Of the range in which a level meets a cap on the controls: finer than any order is carried out."""
 
@@ -77,6 +80,14 @@ def within_level_caps(
     for step in 0.5 ** np.arange(1, _HALVINGS + 1):
         cut -= step * (fullness(levels - (cut - step) * excess, worst, days).max() <= 1)
     return np.asarray(np.maximum(levels - cut * excess, limits.lowest))
+
+
+def steady_levels(belief: Belief, mild: Floats, strong: Floats) -> tuple[Floats, bool]:
+    """Find the first levels between two that hold Rt at 1, and say whether there are any."""
+    options = mild + _WAYS * (strong - mild)
+    rt = belief.model.dynamics.rt(belief.state, belief.parameters, options, belief.day)
+    way = np.interp(-1.0, np.maximum.accumulate(-rt), _WAYS[:, 0])
+    return mild + way * (strong - mild), bool(rt.min() <= 1)
 
 
 def rationed(model: Model, limits: Limits) -> Flags:

@@ -93,6 +93,8 @@ class Goal(Spec):
     """For any control: its `min`, `max`, `start` and largest `change`."""
     after_release: bool = True
     """Whether caps and the final size hold after the scenario's last day too."""
+    open_ended: bool = False
+    """Judge up to the last day, but tell no feedback policy which day that is."""
 
     if TYPE_CHECKING:  # plain tables are taken too
 
@@ -100,6 +102,12 @@ class Goal(Spec):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.open_ended and self.after_release:
+            if "after_release" in self.model_fields_set:
+                raise InputError(
+                    "judges only up to the last day. Drop after_release.", "open_ended"
+                )
+            vars(self)["after_release"] = False
         if self.final_size is not None and self.final_size_margin is not None:
             raise InputError("give either this or final_size_margin, not both.", "final_size")
         for name, cap in self.caps.items():

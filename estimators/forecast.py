@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from scipy.special import ndtri
 
 from ..plant import Model, Uncertainty
 from ..plant.controls import Stairs
@@ -27,6 +28,8 @@ _TOLERANCE = 1e-5
 """Per step: far under the spread of any belief."""
 _NOISE_DAYS, _NOISE_PATHS = 1024, 1024
 """The fixed noise repeats after so many days and samples, which bounds its memory."""
+_DIRECTIONS = 400
+"""Along so many the fixed samples are made normal, which is enough for some twenty unknowns."""
 _LOOK_EVERY, _LOOK_EVERY_WITHOUT_NOISE = 2, 32
 """Days between looks at whether a block of samples can still rise."""
 _HIGH_DAY = 2.0
@@ -76,6 +79,7 @@ class Forecaster:
         states: A row for each sample. A few rows are repeated, if the noise needs more.
         parameters: The row that goes with each state.
         day: The day of those states.
+        jumps: Whether the noise has the jumps in transmission too.
     """
 
     def __init__(
@@ -86,9 +90,11 @@ class Forecaster:
         states: Floats,
         parameters: Floats,
         day: int,
+        *,
+        jumps: bool = True,
     ) -> None:
         self._model, self._tracker, self._day = model, tracker, day
-        self._lasting = uncertainty.drift, uncertainty.transmission_jumps
+        self._lasting = uncertainty.drift, uncertainty.transmission_jumps if jumps else None
         self._daily = uncertainty.daily_transmission, demographic_variance(model, uncertainty)
         self._states, self._parameters = rows(states), rows(parameters)
         if len(self._states) < SAMPLES and any((*self._daily, *self._lasting)):
@@ -102,11 +108,11 @@ class Forecaster:
         peaks = len(self._tracker.peaks)
         daily = np.empty((len(self._states), days, peaks + len(self._tracker.totals)))
         end = self._day + days
-        states, parameters, _ = self._follow(orders, end, end, 0, np.zeros(peaks), daily)
+        states, parameters, _ = self._follow(orders, (0, end, end), 0, np.zeros(peaks), daily)
         return Paths(states, parameters, daily[..., :peaks], daily[..., peaks:])
 
-    def peaks(self, orders: Stairs, last_day: int, end: float, clear: Floats) -> Floats:
-        """[sample, output]: the highest value up to `end`. The noise stops on the last day.
+    def peaks(self, orders: Stairs, since: int, last_day: int, end: float, clear: Floats) -> Floats:
+        """[sample, output]: the highest value from `since` to `end`. The noise stops on the last day.
 
         Samples are left once they cannot rise again: the levels have stopped changing, nothing can
         renew the outbreak, and all of it is falling, either steeply or under the values in `clear`.
@@ -115,24 +121,24 @@ class Forecaster:
         dynamics, rises = self._model.dynamics, 0
         if dynamics.structure.settles:
             rises = dynamics.once(_rises, self._tracker.peaks, self._varying).address
-        return self._follow(orders, last_day, end, rises, clear, _NO_DAYS)[2]
+        return self._follow(orders, (since, last_day, end), rises, clear, _NO_DAYS)[2]
 
     def _follow(
-        self, orders: Stairs, last_day: int, end: float, rises: int, clear: Floats, daily: Floats
+        self, orders: Stairs, span: tuple[int, int, float], rises: int, clear: Floats, daily: Floats
     ) -> tuple[Floats, Floats, Floats]:
-        dynamics = self._model.dynamics
+        dynamics, (since, last_day, end) = self._model.dynamics, span
         shape = min(2 ** last_day.bit_length(), _NOISE_DAYS), min(len(self._states), _NOISE_PATHS)
-        scores, factors, lasting = _noise_tables(*shape, self._daily[0], *self._lasting)
-        steady = max(orders.times[-1], last_day if any(self._lasting) else self._day)
+        tables = _noise_tables(*shape, self._daily[0], *self._lasting)
+        steady = max(orders.times[-1], since + 1, last_day if any(self._lasting) else self._day)
         states, parameters, peaks, stuck = _run(
             self._tracker.stepper,
             (*self._code, rises),
             self._states,
             self._parameters,
-            _Noise(scores, factors, lasting, *self._daily, dynamics.structure.infected),
+            _Noise(*tables, *self._daily, dynamics.structure.infected),
             orders.times,
             rows(orders.levels),
-            (float(self._day), float(math.ceil(steady)), float(last_day), float(end)),
+            (float(self._day), float(since), float(math.ceil(steady)), float(last_day), float(end)),
             clear,
             daily,
         )
@@ -158,7 +164,11 @@ def demographic_variance(model: Model, uncertainty: Uncertainty) -> float:
 
 def standardised(generator: np.random.Generator, count: int, size: int) -> Floats:
     """Rows of normal scores whose sample mean is exactly 0, and covariance the identity."""
-    scores = generator.standard_normal((count, size))
+    return _whitened(generator.standard_normal((count, size)))
+
+
+def _whitened(scores: Floats) -> Floats:
+    count, size = scores.shape
     scores -= scores.mean(axis=0)
     if 0 < size < count:
         scores = np.linalg.solve(np.linalg.cholesky(scores.T @ scores / count), scores.T).T
@@ -167,21 +177,31 @@ def standardised(generator: np.random.Generator, count: int, size: int) -> Float
 
 @lru_cache(maxsize=16)
 def fixed_scores(size: int) -> Floats:
-    """The same `SAMPLES` standardised rows on every call."""
-    return standardised(np.random.default_rng(size), SAMPLES, size)
+    """Give the same `SAMPLES` standardised rows on every call.
+
+    A light tail that they had by chance would mislead every decision of every run. So they are moved
+    to the normal quantiles along one random direction after another (Pitié et al. 2007).
+    """
+    generator = np.random.default_rng(size)
+    scores = generator.standard_normal((SAMPLES, size))
+    quantiles = ndtri((np.arange(SAMPLES) + 0.5) / SAMPLES)
+    for direction in generator.standard_normal((_DIRECTIONS if size else 0, size)):
+        direction /= np.linalg.norm(direction)
+        along = scores @ direction
+        order = along.argsort()
+        scores[order] += np.outer(quantiles - along[order], direction)
+    return _whitened(scores)
 
 
 @lru_cache(maxsize=16)
 def _noise_tables(
     days: int, count: int, sd: float, drift: float, jumps: Jumps | None
-) -> tuple[Floats, ...]:
+) -> tuple[Floats, Floats, Floats]:
     columns = np.arange(LANES * math.ceil(count / LANES)).clip(max=count - 1)
-    scores = np.array([_scores(count, day)[:, columns] for day in range(days)])
-    lasting = np.exp(drift * scores[:, 1])
-    if jumps:
-        lasting *= jumps.factors(scores[:, 2], scores[:, 3])
-    tables = scores[:, 0], uncompiled(daily_factor)(sd, scores[:, 0]), lasting
-    return tuple(map(np.ascontiguousarray, tables))
+    by_day = [_scores(count, day)[:, columns] for day in range(days)]
+    daily, drifting, when, size = np.ascontiguousarray(np.swapaxes(by_day, 0, 1))
+    lasting = np.exp(drift * drifting) * (jumps.factors(when, size) if jumps else 1.0)
+    return daily, uncompiled(daily_factor)(sd, daily), lasting
 
 
 @lru_cache(maxsize=2 * _NOISE_DAYS)
@@ -225,14 +245,14 @@ def _run(
     noise: _Noise,
     times: Floats,
     levels: Floats,
-    span: tuple[float, float, float, float],
+    span: tuple[float, ...],
     clear: Floats,
     daily: Floats,
 ) -> tuple[Floats, Floats, Floats, int]:
     """Give the samples' last states, parameters and peaks, and a row that got stuck or else -1.
 
-    `span` has the first day, the day from which samples may be left, the last with noise, and the
-    end. For a row that got stuck, the time stands in place of its first peak.
+    `span` has five days: the first, those from which peaks count and samples may be left, the last
+    with noise, and the end. For a row that got stuck, the time stands in place of its first peak.
     """
     states, parameters = first_states.copy(), first_parameters.copy()
     peaks, shares = np.empty((len(states), stepper.peaks)), states.shape[1]
@@ -272,17 +292,17 @@ def _advance(
     noise: _Noise,
     times: Floats,
     levels: Floats,
-    span: tuple[float, float, float, float],
+    span: tuple[float, ...],
     clear: Floats,
     daily: Floats,
 ) -> None:
     """Advance a block to the end, or until none of it can rise. `rows`: its first, and how many."""
-    (first, used), (now, steady, last_day, end) = rows, span
+    (first, used), (now, since, steady, last_day, end) = rows, span
     values, sums = block.values, stepper.peaks + stepper.totals
     shares, factors = len(values) - sums - 1, block.parameters[TRANSMISSION]
     index, h, days_done = FIRST_PIECE, 1.0, 0
     while now < end:
-        for j in range(sums if len(daily) or not days_done else 0):
+        for j in range(sums if len(daily) or not days_done or now == since else 0):
             for lane in range(LANES):
                 values[shares + j, lane] = -math.inf if j < stepper.peaks else 0.0
         for lane in range(LANES):

@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 from functools import cached_property, lru_cache
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -19,10 +18,11 @@ from ...plant.release import ENDEMIC_DAYS
 _KNEE = 0.05
 """Of a cap. Peaks are compared by their logarithm, but in proportion under this fraction, so that
 the many e-folds between harmless peaks do not pass for a wide tail."""
-_TOP, _FLANK = 1 / 32, 1 / 4
-"""The shares of the samples, counted from the highest, whose mean peaks fix the line of the tail."""
-_SAMPLING_VARIANCE = 10.0
-"""Over the number of samples: the variance of a score of 3 that is read from that line. The line's
+_LINES = ((1 / 32, 1 / 4), (1 / 4, 3 / 4))
+"""Each line goes through the mean peaks of two groups of samples, which end at these fractions from
+the highest. The first line sees a heavy tail. The second is steadier, where the first is unlucky."""
+_SAMPLING_VARIANCE = 14.0
+"""Over the number of samples: the variance of a score of 3 that is read from the first line. Its
 error is one more source of chance, and widens the tail."""
 _LEAST_SPREAD = 1e-4
 """Relative: the error of a forecast from a belief without uncertainty."""
@@ -34,35 +34,33 @@ _LONGEST_WAIT = 100 * ENDEMIC_DAYS
 """Days after release, for an epidemic that is seen to settle. Nearly all end far sooner."""
 
 
-class Danger(NamedTuple):
-    """The peaks that a forecast gives, each as a fraction of the cap that it comes nearest to."""
+class Danger:
+    """The peaks that a forecast gives, each as a fraction of the cap that it comes nearest to.
 
-    peaks: list[Floats]
-    """For each case: every sample's, from the highest down."""
-    weights: list[float]
-    """The chance of each case: without an unnoticed jump in transmission, and with one."""
-    cap: str
-    """The output whose cap is most in danger."""
+    Args:
+        peaks: For each case, every sample's, from the highest down.
+        weights: The chance of each case: without an unnoticed jump in transmission, and with one.
+        cap: The output whose cap is most in danger.
+    """
 
-    @property
-    def broken(self) -> list[int]:
+    def __init__(self, peaks: list[Floats], weights: list[float], cap: str) -> None:
+        self.peaks, self.weights, self.cap = peaks, weights, cap
+        self.broken = [int(np.count_nonzero(each > 1)) if each[0] > 1 else 0 for each in peaks]
         """For each case, the number of samples that break a cap."""
-        return [int(np.count_nonzero(peaks > 1)) for peaks in self.peaks]
-
-    @property
-    def counted(self) -> float:
+        cases = zip(weights, self.broken, peaks, strict=True)
+        self.counted = sum(weight * broken / len(each) for weight, broken, each in cases)
         """The chance of a breach by counting samples, which cannot see a small one."""
-        cases = zip(self.weights, self.broken, self.peaks, strict=True)
-        return sum(weight * broken / len(peaks) for weight, broken, peaks in cases)
+        self._headrooms: dict[tuple[int, ...], float] = {}
 
     @property
     def mean(self) -> float:
         """The mean peak."""
         return float(np.dot(self.weights, [peaks.mean() for peaks in self.peaks]))
 
-    def of_cases(self, count: int) -> "Danger":
-        """The same if only the first so many cases could come about."""
-        return self if count >= len(self.peaks) else Danger(self.peaks[:1], [1.0], self.cap)
+    @property
+    def without_jump(self) -> float:
+        """The headroom if transmission does not jump unnoticed."""
+        return _headroom(self.peaks[0], self.broken[0])
 
     def newly_broken(self, other: "Danger") -> float:
         """The chance of a breach beyond another forecast's, by counting. One sample may be luck."""
@@ -78,10 +76,14 @@ class Danger(NamedTuple):
         further into the tail than counting does. `lost` samples of each case break a cap whatever
         is ordered, so the line is drawn through the next.
         """
-        scores = list(map(_headroom, self.peaks, lost or self.broken))
-        if len(scores) == 1:
-            return scores[0]
-        return -float(ndtri(min(max(np.dot(self.weights, ndtr(-np.array(scores))), 1e-300), 0.999)))
+        key = tuple(lost or self.broken)
+        if key not in self._headrooms:
+            scores = list(map(_headroom, self.peaks, key))
+            if len(scores) > 1:
+                chance = float(np.dot(self.weights, list(map(chance_at, scores))))
+                scores = [-float(ndtri(min(max(chance, 1e-300), 0.999)))]
+            self._headrooms[key] = scores[0]
+        return self._headrooms[key]
 
     @property
     def chance(self) -> float:
@@ -98,22 +100,27 @@ def chance_at(headroom: float) -> float:
 def _headroom(peaks: Floats, lost: int) -> float:
     if len(peaks) == 1:
         return float(1 - peaks[0]) / _LEAST_SPREAD
-    first, weights, top, flank = _tail(len(peaks), lost)
-    high, low = weights.dot(np.arcsinh(peaks[first : first + weights.shape[1]] / _KNEE)).tolist()
-    score = top + (math.asinh(1 / _KNEE) - high) / ((high - low) / (top - flank) + _LEAST_SPREAD)
-    return score / math.sqrt(1 + _SAMPLING_VARIANCE / len(peaks))
+    weights, scores = _groups(len(peaks), lost)
+    heights, least = weights.dot(np.arcsinh(peaks / _KNEE)).tolist(), math.inf
+    for row in range(0, len(scores), 2):
+        (high, low), (top, flank) = heights[row : row + 2], scores[row : row + 2]
+        slope = (high - low) / (top - flank) + _LEAST_SPREAD
+        least = min(least, top + (math.asinh(1 / _KNEE) - high) / slope)
+    return least / math.sqrt(1 + _SAMPLING_VARIANCE / len(peaks))
 
 
 @lru_cache(maxsize=1024)
-def _tail(count: int, lost: int) -> tuple[int, Floats, float, float]:
-    """The first rank of the line, weights that give its two mean peaks, and their normal scores."""
-    top = math.ceil(count * _TOP)
-    flank = max(math.ceil(count * _FLANK), top + 1)
-    first = min(lost, count - flank)
-    weights = np.zeros((2, flank))
-    weights[0, :top], weights[1, top:] = 1 / top, 1 / (flank - top)
-    scores = -ndtri((first + np.arange(flank) + 0.625) / (count + 0.25))  # Blom 1958
-    return first, weights, *weights.dot(scores).tolist()
+def _groups(count: int, lost: int) -> tuple[Floats, list[float]]:
+    """Weights that give the mean peak of each line's two groups, and their mean normal scores."""
+    weights = np.zeros((2 * len(_LINES), count))
+    for row, (top, flank) in enumerate(_LINES):
+        middle = math.ceil(count * top)
+        end = max(math.ceil(count * flank), middle + 1)
+        first = min(lost, count - end)
+        weights[2 * row, first : first + middle] = 1 / middle
+        weights[2 * row + 1, first + middle : first + end] = 1 / (end - middle)
+    scores = -ndtri((np.arange(count) + 0.625) / (count + 0.25))  # Blom 1958
+    return weights, weights.dot(scores).tolist()
 
 
 class Outlook:
@@ -133,7 +140,9 @@ class Outlook:
         self._belief, self._caps, self._days = belief, caps, days
         self._tracker = tracker = belief.model.dynamics.tracker(caps)
         self._limits = np.array([caps.get(name, math.inf) for name in tracker.peaks])
-        self._known: dict[tuple[bytes, bytes, bool], Danger] = {}
+        self._columns = [tracker.peaks.index(name) for name in caps]
+        self._commit, self._clear = commit, _CLEAR * self._limits
+        self._known: dict[tuple[bytes, bytes, bool, bool], Danger] = {}
         cases = [belief]
         self._weights = [1.0]
         if belief.uncertainty.transmission_jumps:
@@ -141,11 +150,14 @@ class Outlook:
             cases, self._weights = [belief, jumped], [1 - chance, chance]
         self._cases = [self._samples_of(case, strongest) for case in cases]
 
-    def danger(self, orders: Stairs, released: bool = False) -> Danger:
-        """Forecast up to the last day or, if measures are `released` then, to the end."""
-        key = orders.times.tobytes(), orders.levels.tobytes(), released
+    def danger(self, orders: Stairs, released: bool = False, later: bool = False) -> Danger:
+        """Forecast up to the last day or, if measures are `released` then, to the end.
+
+        With `later`, only what follows the next decision counts.
+        """
+        key = orders.times.tobytes(), orders.levels.tobytes(), released, later
         if key not in self._known:
-            fullness = [self._fullness(case, orders, released) for case in self._cases]
+            fullness = [self._fullness(case, orders, released, later) for case in self._cases]
             cap = next(iter(self._caps))
             if len(self._caps) > 1:
                 cap = self._tracker.peaks[fullness[-1].max(axis=0).argmax()]
@@ -155,14 +167,20 @@ class Outlook:
 
     def central_peak(self, orders: Stairs, released: bool) -> float:
         """The same for the central estimate alone, without noise: far quicker."""
-        return float(self._fullness(self._centre, orders, released).max())
+        return float(self._fullness(self._centre, orders, released, False).max())
 
-    def spreads(self, orders: Stairs, days: int) -> dict[str, float]:
-        """The standard deviation of each capped output's logarithm, some days ahead."""
+    def spreads(self, orders: Stairs, days: int) -> Floats:
+        """For each cap: the standard deviation of its output's logarithm, some days ahead."""
         logs = np.log(np.maximum(self._cases[0].paths(orders, days).peaks[:, -1], 1e-300))
         logs -= logs.mean(axis=0)
-        spreads = np.sqrt(np.einsum("ij,ij->j", logs, logs) / len(logs)).tolist()
-        return {name: spreads[self._tracker.peaks.index(name)] for name in self._caps}
+        return np.sqrt(np.einsum("ij,ij->j", logs, logs) / len(logs))[self._columns]
+
+    def central_fullness(self, orders: Stairs, days: int) -> Floats:
+        """For each cap: the fraction of it that the central estimate reaches within some days."""
+        end = min(self._belief.day + days, self._days)
+        return (self._centre.peaks(orders, 0, end, end, self._clear) / self._limits)[
+            0, self._columns
+        ]
 
     def _samples_of(self, belief: Belief, strongest: Floats) -> Forecaster:
         """Put the samples that will fall slowest together, so that the others can be left early."""
@@ -171,7 +189,7 @@ class Outlook:
         new, infected = model.dynamics.outputs(names, states, parameters, strongest, belief.day).T
         order = (new / (infected + 1e-300)).argsort(kind="stable")
         given = states.take(order, axis=0), parameters.take(order, axis=0), belief.day
-        return Forecaster(model, self._tracker, belief.uncertainty, *given)
+        return Forecaster(model, self._tracker, belief.uncertainty, *given, jumps=False)
 
     @cached_property
     def _centre(self) -> Forecaster:
@@ -179,13 +197,14 @@ class Outlook:
         given = belief.state, belief.parameters, belief.day
         return Forecaster(belief.model, self._tracker, _NO_NOISE, *given)
 
-    def _fullness(self, samples: Forecaster, orders: Stairs, released: bool) -> Floats:
+    def _fullness(self, samples: Forecaster, orders: Stairs, released: bool, later: bool) -> Floats:
         end, structure = float(self._days), self._belief.model.dynamics.structure
         if released:
             orders = orders.then(end, Stairs.flat(0 * orders.levels[0]))
             wait = _LONGEST_WAIT if structure.settles else 2 * ENDEMIC_DAYS
             end += ENDEMIC_DAYS if structure.ending == "continues" else wait
-        return samples.peaks(orders, self._days, end, _CLEAR * self._limits) / self._limits
+        since = min(math.ceil(self._commit), self._days - 1) if later else 0
+        return samples.peaks(orders, since, self._days, end, self._clear) / self._limits
 
 
 _NO_NOISE = Uncertainty()

@@ -17,8 +17,9 @@ from ...estimators import Belief
 from ...plant.controls import Stairs
 from ...plant.numerics.arrays import Flags, Floats
 from ..contract import Situation, died_out
-from ..effects import strongest_levels, within_level_caps
+from ..effects import steady_levels, strongest_levels, within_level_caps
 from ..moves import Moves
+from ..rolling import HORIZONS_PLANNED
 from ..stocks import until_stocks_end
 from .danger import Danger, Outlook, chance_at
 from .nearest import nearest
@@ -32,6 +33,8 @@ _NEGLIGIBLE = 0.02
 """Of a decision's share. A smaller chance is charged in full, without a forecast of the backup."""
 _TIGHTEST = 0.5
 """Of a cap. Early on the spread is wide, but reports will narrow it long before the cap is near."""
+_TO_THE_WARDS = 4
+"""Infectious periods, after which the outputs of a steady epidemic are nearly steady too."""
 _MILDER = np.linspace(1, 0, 9)[1:, None]
 """The backups that are tried where the strongest cannot last, as fractions of it."""
 
@@ -41,6 +44,8 @@ class Account(NamedTuple):
 
     used: float
     """Of the risk."""
+    since: int
+    """The day of the first decision."""
     backup: Floats | None = None
     """The levels of the backup that was found to keep the caps after measures end."""
 
@@ -75,10 +80,15 @@ class Guard:
         self, belief: Belief, situation: Situation, moves: Moves, risk: float, past: Account | None
     ) -> None:
         self._belief, self._situation, self._moves = belief, situation, moves
-        self._risk, self._first, self._account = risk, past is None, past or Account(0.0)
+        self._risk, self._first, self._account = (
+            risk,
+            past is None,
+            past or Account(0.0, belief.day),
+        )
         self._limits, self._caps = moves.limits, moves.limits.epidemic_caps
         self.strongest = Backup(self._strongest_levels())
-        self._at_once: dict[tuple[bytes, bool], Danger] = {}
+        self._known: dict[object, tuple[Danger, Backup, Stairs | None]] = {}
+        """By the identity of the backup and the orders, which are kept so that it stays theirs."""
 
     def review(self, asked: Stairs) -> Verdict:
         """Allow an order, or else replace it by the nearest that keeps the promise."""
@@ -101,19 +111,23 @@ class Guard:
             before, orders = orders, self._allowed(orders, backup)
             cap = cap if orders is before else self._danger(backup, before).cap
         added = max(self._added(backup, orders) for backup in backups)
-        if added > self._share * (1 + _NEGLIGIBLE):
+        if added > self._share * (1 + _NEGLIGIBLE) and account.used + added > self._risk:
             warning = self._forced_off or _NO_ROOM
         if self._danger(backups[-1], orders).counted >= _LIKELY:
-            warning = _BREACH.format(self._danger(backups[-1]).cap, moves.obstacle(), 100 * self._risk)
+            warning = _BREACH.format(
+                self._danger(backups[-1]).cap, moves.obstacle(), 100 * self._risk
+            )
         elif self._first:  # no earlier decision answers for any of the first one's chance
             added = self._danger(backups[-1], orders).chance
             if added > self._risk:
-                warning = _TOO_LATE.format(self._danger(backups[-1]).cap, moves.obstacle(), 100 * self._risk)
+                warning = _TOO_LATE.format(
+                    self._danger(backups[-1]).cap, moves.obstacle(), 100 * self._risk
+                )
         used = account.used + added
         if warning:
             used = min(used, max(account.used, self._risk * (1 - _RESERVE)))
         lasts = backups[0].levels if backups[0].to_the_end else None
-        return Verdict(orders, Account(used, lasts), added, cap, warning)
+        return Verdict(orders, Account(used, account.since, lasts), added, cap, warning)
 
     def safe_packages(self) -> Flags:
         """Say which packages of the ladder pass as they are, if held until the next decision."""
@@ -128,13 +142,22 @@ class Guard:
         return safe
 
     def planning_caps(self) -> dict[str, float]:
-        """Give the fraction of each cap under which a plan's later moves will be allowed too."""
+        """Give the fraction of each cap under which a plan's later moves will be allowed too.
+
+        It is never less than holding the epidemic steady gives. To push it down is for the guard,
+        which does so by no more than the risk requires.
+        """
+        belief, moves, lowest = self._belief, self._moves, self._limits.lowest
         if not self._caps:
             return {}
-        days = max(math.ceil(self._moves.commit - self._belief.day), 1)
-        spreads = self._outlook.spreads(Stairs.flat(self._moves.current), days)
-        score = min(float(ndtri(self._share + 1e-12)), 0.0)
-        return {name: max(math.exp(score * sd), _TIGHTEST) for name, sd in spreads.items()}
+        days = max(math.ceil(moves.commit - belief.day), 1)
+        spreads = self._outlook.spreads(Stairs.flat(moves.current), days)
+        room = np.exp(min(float(ndtri(self._share + 1e-12)), 0.0) * spreads).clip(_TIGHTEST, None)
+        steady = Stairs.flat(steady_levels(belief, lowest, self.strongest.levels)[0])
+        held = self._outlook.central_fullness(
+            steady, math.ceil(_TO_THE_WARDS * self._pace.duration)
+        )
+        return dict(zip(self._caps, np.maximum(room, held.clip(None, 1)).tolist(), strict=True))
 
     def chance(self, levels: Floats) -> float:
         """The chance of a breach if some levels hold until the next decision, and then the backup."""
@@ -143,8 +166,13 @@ class Guard:
 
     @cached_property
     def _outlook(self) -> Outlook:
-        moves = self._moves
-        return Outlook(self._belief, self._caps, moves.days, moves.commit, self.strongest.levels)
+        given = self._last_day, self._moves.commit, self.strongest.levels
+        return Outlook(self._belief, self._caps, *given)
+
+    @property
+    def _last_day(self) -> int:
+        day, days = self._belief.day, self._moves.days
+        return day + (days - day) // HORIZONS_PLANNED if self._situation.goal.open_ended else days
 
     @cached_property
     def _pace(self) -> Pace:
@@ -152,11 +180,18 @@ class Guard:
 
     @cached_property
     def _share(self) -> float:
-        """The risk that is left, over the decisions that will still be near the caps."""
+        """The part of the risk that this decision may use."""
+        return max(self._risk - self._account.used, 0.0) / self._decisions
+
+    @cached_property
+    def _decisions(self) -> float:
+        """How many decisions will still be near the caps, this one included."""
         moves, day = self._moves, self._belief.day
-        days = min(self._pace.days_at_caps, moves.days - day)
-        later = max(days / max(moves.commit - day, moves.dwell), 1.0)
-        return max(self._risk - self._account.used, 0.0) / (1 + later)
+        days = self._last_day - day
+        if self._situation.goal.open_ended:  # expect as long again, so that the risk never runs out
+            days = max(days, day - self._account.since)
+        days = min(self._pace.days_at_caps, days)
+        return 1 + max(days / max(moves.commit - day, moves.dwell), 1.0)
 
     @cached_property
     def _forced_off(self) -> str:
@@ -248,23 +283,27 @@ class Guard:
         if not jumps or moves.packages is not None or self._ahead_of_pace(safe) >= 0:
             return safe
         # Room for a jump would hold the epidemic so low that a sure wave is left for the last day.
-        least = nearest(moves, orders, at_once, lambda each: self._spare(backup, each, cases=1))
+        needed = -float(ndtri(self._risk / self._decisions))
+        least = nearest(
+            moves, orders, safe, lambda each: self._danger(backup, each).without_jump - needed
+        )
         return nearest(moves, safe, least, self._ahead_of_pace)
 
-    def _spare(self, backup: Backup, orders: Stairs, cases: int = 2) -> float:
+    def _spare(self, backup: Backup, orders: Stairs) -> float:
         """How much safer some orders are than they need be, in standard deviations."""
-        danger = self._danger(backup, orders).of_cases(cases)
-        if not any(danger.broken) and danger.headroom() >= -ndtri(self._share + 1e-300):
-            return danger.headroom() + float(ndtri(self._share + 1e-300))
-        least = self._danger(backup).of_cases(cases)
-        if least.counted > self._risk and self._over_now:
-            return -1.0  # a breach that may have begun is ended as soon as it can be
+        danger = self._danger(backup, orders)
+        spare = danger.headroom() + float(ndtri(self._share + 1e-300))
+        if spare >= 0 and not any(danger.broken):
+            return spare
+        least = self._danger(backup)
+        spare = _spare_beside(least, danger, self._share)
+        if least.counted <= self._risk or not self._over_now:
+            return spare
+        # A breach that may have begun must be over by the next decision, or as soon as it can be.
+        least, danger = (self._danger(backup, each, later=True) for each in (None, orders))
         if least.counted >= _LIKELY:
-            return 1 + self._share - danger.mean / least.mean
-        lost = least.broken
-        needed = -float(ndtri(chance_at(least.headroom(lost)) + self._share + 1e-300))
-        spare = danger.headroom(lost) - needed
-        return spare if danger.newly_broken(least) <= self._share else min(spare, -1e-3)
+            return -1.0
+        return min(spare, _spare_beside(least, danger, self._share))
 
     def _added(self, backup: Backup, orders: Stairs) -> float:
         danger = self._danger(backup, orders)
@@ -281,21 +320,29 @@ class Guard:
         over = [self._belief.samples(name) > cap for name, cap in self._caps.items()]
         return bool(np.any(over, axis=0).mean() > self._risk)
 
-    def _danger(self, backup: Backup, orders: Stairs | None = None) -> Danger:
-        """Forecast the backup after some orders, or else at once."""
-        released = backup.to_the_end and self._situation.goal.after_release
-        if orders is not None:
-            return self._outlook.danger(self._levels(backup, orders), released)
-        key = backup.levels.tobytes(), backup.to_the_end
-        if key not in self._at_once:
-            self._at_once[key] = self._outlook.danger(self._levels(backup), released)
-        return self._at_once[key]
+    def _danger(self, backup: Backup, orders: Stairs | None = None, later: bool = False) -> Danger:
+        """Forecast the backup after some orders, or else at once. `later`: from the next decision."""
+        key = id(backup.levels), backup.to_the_end, id(orders), later
+        if key not in self._known:
+            released = backup.to_the_end and self._situation.goal.after_release
+            danger = self._outlook.danger(self._levels(backup, orders), released, later)
+            self._known[key] = danger, backup, orders
+        return self._known[key][0]
 
     def _levels(self, backup: Backup, orders: Stairs | None = None) -> Stairs:
         levels = self._moves.towards(backup.levels, orders)
         if backup.to_the_end and self._limits.totals:
             return until_stocks_end(self._belief, self._situation, self._limits, levels)[0]
         return levels
+
+
+def _spare_beside(least: Danger, danger: Danger, share: float) -> float:
+    """Compare a forecast with that of the backup at once. It may add `share` to the chance."""
+    if least.counted >= _LIKELY:
+        return 1 + share - danger.mean / least.mean
+    needed = -float(ndtri(chance_at(least.headroom(least.broken)) + share + 1e-300))
+    spare = danger.headroom(least.broken) - needed
+    return spare if danger.newly_broken(least) <= share else min(spare, -1e-3)
 
 
 _BREACH = (
@@ -311,6 +358,6 @@ _NO_BACKUP = (
 )
 _UP_TO_THE_LAST_DAY = " To judge only that time, set after_release = false under [goal]."
 _NO_ROOM = (
-    "An order took more than its share of the risk. With all the room that a jump in transmission "
+    "The risk is above what was asked. With all the room that a jump in transmission "
     "needs, herd immunity would not come by the last day."
 )

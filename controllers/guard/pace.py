@@ -27,8 +27,10 @@ _INFECTIOUS_PERIODS = 40
 class Pace(NamedTuple):
     """What it takes to reach herd immunity under the caps. Infinite if immunity does not last."""
 
+    duration: float
+    """The mean days of an infection."""
     days_at_caps: float
-    """Until the herd threshold, if the epidemic were held right at the caps from now on."""
+    """Until the herd threshold, if the epidemic were held near the caps from now on."""
     days_needed: float
     """Until measures can end, with time to grow back to the caps and with room under them."""
     least_infected: float
@@ -38,23 +40,28 @@ class Pace(NamedTuple):
     def of(cls, belief: Belief, limits: Limits, days_left: float) -> "Pace":
         """Reckon it from the central estimate."""
         model, dynamics = belief.model, belief.model.dynamics
-        if dynamics.structure.ending == "continues" or dynamics.structure.activity.timed:
-            return cls(math.inf, math.inf, 0.0)
         at_caps, duration = _at_caps(model, limits)
+        if dynamics.structure.ending == "continues" or dynamics.structure.activity.timed:
+            return cls(duration, math.inf, math.inf, 0.0)
         rt = float(dynamics.rt(belief.state, belief.parameters, 0.0, belief.day)[0])
         if not rt > 1:
-            return cls(0.0, duration, 0.0)
+            return cls(duration, 0.0, duration, 0.0)
         threshold = float(dynamics.susceptible(belief.state)) / rt
-        days_at_caps = threshold * (rt - 1) * duration / at_caps
+        infected = float(dynamics.infected(belief.state)) + 1e-300
+        days_at_caps = (
+            threshold * (rt - 1) * duration / min(max(infected, _RIDING * at_caps), at_caps)
+        )
         # A release at some Rt brings a wave of threshold (Rt - 1 - ln Rt).
         wave = min(_LAST_WAVE * at_caps / threshold, rt)
         to_fall_ill = threshold * (rt + lambertw(-math.exp(-1 - wave), -1).real)
         if not to_fall_ill > 0:
-            return cls(days_at_caps, duration, 0.0)
-        e_folds = max(math.log(at_caps / (float(dynamics.infected(belief.state)) + 1e-300)), 0.0)
+            return cls(duration, days_at_caps, duration, 0.0)
+        e_folds = max(math.log(at_caps / infected), 0.0)
         needed = duration * (1 + e_folds / (rt - 1) + to_fall_ill / (_RIDING * at_caps))
         even = to_fall_ill * duration / max(days_left, duration)
-        return cls(days_at_caps, needed, min(even, _RIDING * at_caps) if even <= at_caps else 0.0)
+        return cls(
+            duration, days_at_caps, needed, min(even, _RIDING * at_caps) if even <= at_caps else 0.0
+        )
 
 
 @for_each_model

@@ -20,7 +20,9 @@ Solve = Callable[[Problem], Solution | None]
 
 _AFTER_RELEASE = "To judge only up to the last day, set after_release = false under [goal]."
 _TOO_MANY = "The final size could not be met, so measures lasted only while they still lowered it."
-_NOT_CHASED = "Measures did not restart for a miss of the final size that is within its uncertainty."
+_NOT_CHASED = (
+    "Measures did not restart for a miss of the final size that is within its uncertainty."
+)
 _NOT_CONVERGED = "The solver stopped before it converged, so a better plan may exist."
 _FEW_SWITCHES = "`max_switches` limited the plans that were open to it."
 _ROOM = 1e-3

@@ -40,7 +40,7 @@ _LEAST_PENALTY_WEIGHT = 4.0
 """Under this, a plan would give up a final size that it can meet."""
 _HYSTERESIS = 0.04
 """A share of the margin above the herd threshold. A smaller miss does not restart measures."""
-_AIM_LOWER, _TOLERATED = 0.35, 0.8
+_AIM_LOWER, _TOLERATED = 0.25, 0.8
 """In standard deviations of the distance to the herd threshold. Feedback aims so far under the final
 size while measures still pay, and in return does not restart them for so small a miss."""
 _MOST_BLUR = 0.5

@@ -9,6 +9,7 @@ from ...controllers import GoalError, Situation
 from ...controllers.compliance import EXACT, PRINT_MARGIN
 from ...controllers.guard.guard import Account, Guard
 from ...controllers.moves import Rules
+from ...controllers.rolling import HORIZONS_PLANNED, horizon
 from ...controllers.stocks import Ledger
 from ...estimators import Belief, Observation
 from ...estimators.contract import Days
@@ -143,8 +144,11 @@ class PolicyRun:
         scenario = self._scenario
         policy = self._policy
         effect = self.day + self._policy.delay
+        days = scenario.days
+        if scenario.goal.open_ended and policy.feedback:
+            days = effect + HORIZONS_PLANNED * horizon(scenario.model, policy.period)
         return Situation(
-            days=scenario.days,
+            days=days,
             goal=scenario.goal,
             day=effect,
             every=None if once else policy.period,
@@ -215,7 +219,8 @@ class PolicyRun:
             schedule = controls.each(
                 self.ordered, lambda j, own: own and own.modulated(limits.highest[j], period)
             )
-        if following >= days and max(schedule.days, default=0) > days + TIME_TOLERANCE:
+        told = following >= days and not (self._scenario.goal.open_ended and self._policy.feedback)
+        if told and max(schedule.days, default=0) > days + TIME_TOLERANCE:
             self.notes.append(Note(self.day, "relaxed", _CUT_OFF))
         self.applied = self.applied.then(effect, schedule).until(days) if period else self.ordered
 

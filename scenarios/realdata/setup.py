@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ...controllers.rolling import HORIZONS_PLANNED, horizon
 from ...estimators import MHE, Knowledge
 from ...estimators.filters.filter import Filter
 from ...estimators.fitting import scatter
@@ -93,11 +94,13 @@ class Setup:
         if not observed.simulated:
             self._add_uncertainty()
             if rolling.applies(scenario, self.policy):
-                self.horizon = rolling.horizon(self._model, self.policy)
+                self.horizon = horizon(self._model, self.policy.period)
                 self.policy = rolling.smooth(self.policy)
         self.scenario = scenario.replace(
             days=self._days(),
-            goal=scenario.goal.replace(after_release=False) if self.horizon else scenario.goal,
+            goal=scenario.goal.replace(after_release=False, open_ended=True)
+            if self.horizon
+            else scenario.goal,
             model=self._model,
             uncertainty=self._uncertainty,
             reporting=self._reporting,
@@ -321,7 +324,7 @@ class Setup:
         days, name = self._given.days, self.record.calendar.name
         effect = self.today + self.policy.delay
         if self.horizon:
-            return effect + 2 * self.horizon
+            return effect + HORIZONS_PLANNED * self.horizon
         if effect >= days:
             self.assumptions.append(
                 f"The scenario's {days} days are over, so measures may last as long again from "

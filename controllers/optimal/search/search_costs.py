@@ -272,11 +272,7 @@ class SearchCosts:
         where the cap limits the infectious.
         """
         problem, dynamics, structure = self._problem, self._dynamics, self._dynamics.structure
-        if (
-            len(structure.infections) > 1
-            or problem.size_aim is None
-            or not self._objective.is_cost
-        ):
+        if len(structure.infections) > 1 or problem.size_aim is None or not self._objective.is_cost:
             return None
         x, p = problem.state, problem.parameters
         exposure = dynamics.exposure(x, p)[0, 0]
