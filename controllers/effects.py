@@ -23,7 +23,7 @@ _TOLERANCE = 1e-4
 _WAYS = np.linspace(0, 1, 9)[:, None]
 """From some levels to others. Rt is nearly linear between these points."""
 _HALVINGS = 16
-"""Of the range in which a level meets a cap on the controls: finer than any order is carried out."""
+"""Of the range in which a level meets a cap on the controls: finer than any order needs."""
 
 
 @for_each_model

@@ -249,7 +249,7 @@ class Limits:
         return any(map(operator.gt, self.controls.vector(level).tolist(), self.lowest.tolist()))
 
     def takes_any_level_up_to(self, level: float) -> bool:
-        """Whether there is one bare control, which may be at any level from 0 to this at all times."""
+        """Whether there is one bare control, which may always be anywhere from 0 to this level."""
         return 0 <= level <= self._freely_up_to
 
     @cached_property

@@ -179,6 +179,15 @@ class Moves:
                 break
         return Stairs(np.array(times), np.array(rows))
 
+    def made_legal(self, asked: Stairs) -> Stairs:
+        """Hold orders to the dwell time and the switches, which a shield may have used up."""
+        if self.optimised or not (self.dwell or self.switches < math.inf):
+            return asked
+        first = asked.at(self.start)
+        legal = self.towards(first).before(self.commit).then(self.commit, asked)
+        early = (asked.between(-TIME_TOLERANCE, self.start) != self.current).any()
+        return legal if early or (legal.at(self.start) != first).any() else asked
+
     def obstacle(self) -> str:
         """Name the rule that most keeps the policy from stronger measures."""
         limits = self.limits
@@ -204,7 +213,8 @@ class Moves:
             way_back = range(goal, now, 1 if goal < now else -1) or [now]
             reached = next((rungs[j] for j in way_back if allowed[j]), levels)
             return target if (reached == target).all() else reached
-        if switches < 2 or self.days - time < self.dwell - TIME_TOLERANCE:
+        measures = bool(self.dwell or switches < math.inf) and limits.any_measures(target)
+        if switches < 1 + measures or (measures and self.days - time < self.dwell - TIME_TOLERANCE):
             return levels
         if not limits.gradual and time >= limits.latest_start:
             return target

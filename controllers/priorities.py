@@ -1,4 +1,4 @@
-"""The order in which limits give way when they cannot all be kept. Every optimiser reads it here."""
+"""The order in which limits give way if they cannot all be kept. All optimisers read it here."""
 
 import math
 from functools import cache

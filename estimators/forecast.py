@@ -112,7 +112,7 @@ class Forecaster:
         return Paths(states, parameters, daily[..., :peaks], daily[..., peaks:])
 
     def peaks(self, orders: Stairs, since: int, last_day: int, end: float, clear: Floats) -> Floats:
-        """[sample, output]: the highest value from `since` to `end`. The noise stops on the last day.
+        """[sample, output]: the highest value from `since` to `end`. Noise ends on the last day.
 
         Samples are left once they cannot rise again: the levels have stopped changing, nothing can
         renew the outbreak, and all of it is falling, either steeply or under the values in `clear`.
@@ -171,7 +171,7 @@ def _whitened(scores: Floats) -> Floats:
     count, size = scores.shape
     scores -= scores.mean(axis=0)
     if 0 < size < count:
-        scores = np.linalg.solve(np.linalg.cholesky(scores.T @ scores / count), scores.T).T
+        scores[:] = np.linalg.solve(np.linalg.cholesky(scores.T @ scores / count), scores.T).T
     return np.ascontiguousarray(scores)
 
 
@@ -179,8 +179,8 @@ def _whitened(scores: Floats) -> Floats:
 def fixed_scores(size: int) -> Floats:
     """Give the same `SAMPLES` standardised rows on every call.
 
-    A light tail that they had by chance would mislead every decision of every run. So they are moved
-    to the normal quantiles along one random direction after another (Pitié et al. 2007).
+    A light tail that they had by chance would mislead every decision of every run. So they are
+    moved to the normal quantiles along one direction after another (Pitié et al. 2007).
     """
     generator = np.random.default_rng(size)
     scores = generator.standard_normal((SAMPLES, size))

@@ -109,7 +109,7 @@ class Stairs(NamedTuple):
     @classmethod
     def of_stages(cls, edges: Floats, levels: Floats) -> "Stairs":
         """Row k of the levels from edge k to the next, and then none. The last time ends them."""
-        used = levels.any(axis=1).nonzero()[0]
+        used = np.nonzero(levels)[0]
         count = used[-1] + 1 if len(used) else -1
         rows = np.zeros((count + 2, levels.shape[1]))
         rows[1:-1] = levels[: max(count, 0)]
@@ -160,7 +160,7 @@ def _daily_means(times: Floats, levels: Floats, bounds: Ints, start: int, end: i
     for run in range(len(means)):
         own, index, now = times[bounds[run] : bounds[run + 1]], FIRST_PIECE, float(start)
         while now < end:
-            index, until = piece(own, index, now, float(end), np.bool_(True))
+            index, until = piece(own, index, now, float(end), True)
             mean = means[run, int(now) - start]
             for j in range(len(mean)):
                 mean[j] = min(mean[j] + (until - now) * levels[bounds[run] + index, j], 1.0)

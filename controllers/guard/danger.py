@@ -19,8 +19,8 @@ _KNEE = 0.05
 """Of a cap. Peaks are compared by their logarithm, but in proportion under this fraction, so that
 the many e-folds between harmless peaks do not pass for a wide tail."""
 _LINES = ((1 / 32, 1 / 4), (1 / 4, 3 / 4))
-"""Each line goes through the mean peaks of two groups of samples, which end at these fractions from
-the highest. The first line sees a heavy tail. The second is steadier, where the first is unlucky."""
+"""Each line goes through the mean peaks of two groups of samples, which end at these fractions
+from the highest. The first sees a heavy tail. The second is steadier where the first is unlucky."""
 _SAMPLING_VARIANCE = 14.0
 """Over the number of samples: the variance of a score of 3 that is read from the first line. Its
 error is one more source of chance, and widens the tail."""
@@ -56,6 +56,11 @@ class Danger:
     def mean(self) -> float:
         """The mean peak."""
         return float(np.dot(self.weights, [peaks.mean() for peaks in self.peaks]))
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether every sample stays well under the caps."""
+        return all(peaks[0] < _CLEAR for peaks in self.peaks)
 
     @property
     def without_jump(self) -> float:
@@ -161,7 +166,8 @@ class Outlook:
             cap = next(iter(self._caps))
             if len(self._caps) > 1:
                 cap = self._tracker.peaks[fullness[-1].max(axis=0).argmax()]
-            peaks = [np.sort(each.max(axis=1))[::-1] for each in fullness]
+            nearest = (each.max(axis=1) if each.shape[1] > 1 else each[:, 0] for each in fullness)
+            peaks = [np.sort(each)[::-1] for each in nearest]
             self._known[key] = Danger(peaks, self._weights, cap)
         return self._known[key]
 
@@ -173,14 +179,13 @@ class Outlook:
         """For each cap: the standard deviation of its output's logarithm, some days ahead."""
         logs = np.log(np.maximum(self._cases[0].paths(orders, days).peaks[:, -1], 1e-300))
         logs -= logs.mean(axis=0)
-        return np.sqrt(np.einsum("ij,ij->j", logs, logs) / len(logs))[self._columns]
+        return np.asarray(np.sqrt(np.einsum("ij,ij->j", logs, logs) / len(logs))[self._columns])
 
     def central_fullness(self, orders: Stairs, days: int) -> Floats:
         """For each cap: the fraction of it that the central estimate reaches within some days."""
         end = min(self._belief.day + days, self._days)
-        return (self._centre.peaks(orders, 0, end, end, self._clear) / self._limits)[
-            0, self._columns
-        ]
+        fullness = self._centre.peaks(orders, 0, end, end, self._clear)[0] / self._limits
+        return np.asarray(fullness[self._columns])
 
     def _samples_of(self, belief: Belief, strongest: Floats) -> Forecaster:
         """Put the samples that will fall slowest together, so that the others can be left early."""
@@ -204,7 +209,7 @@ class Outlook:
             wait = _LONGEST_WAIT if structure.settles else 2 * ENDEMIC_DAYS
             end += ENDEMIC_DAYS if structure.ending == "continues" else wait
         since = min(math.ceil(self._commit), self._days - 1) if later else 0
-        return samples.peaks(orders, since, self._days, end, self._clear) / self._limits
+        return np.asarray(samples.peaks(orders, since, self._days, end, self._clear) / self._limits)
 
 
 _NO_NOISE = Uncertainty()

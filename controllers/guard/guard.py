@@ -48,6 +48,8 @@ class Account(NamedTuple):
     """The day of the first decision."""
     backup: Floats | None = None
     """The levels of the backup that was found to keep the caps after measures end."""
+    calm: bool = False
+    """Whether the last forecast kept every sample well under the caps."""
 
 
 class Verdict(NamedTuple):
@@ -93,11 +95,12 @@ class Guard:
     def review(self, asked: Stairs) -> Verdict:
         """Allow an order, or else replace it by the nearest that keeps the promise."""
         moves, account = self._moves, self._account
+        asked = moves.made_legal(asked)
         if moves.start >= moves.commit:
             return Verdict(asked, account)
         orders = self._within_level_caps(asked)
         cap = "" if orders is asked else next(iter(self._limits.level_caps))
-        if not self._caps:
+        if not self._caps or self._receding:
             return Verdict(orders, account, cap=cap)
 
         backups, warning = [self.strongest], ""
@@ -126,15 +129,16 @@ class Guard:
         used = account.used + added
         if warning:
             used = min(used, max(account.used, self._risk * (1 - _RESERVE)))
+        calm = self._danger(backups[-1], orders).is_clear
         lasts = backups[0].levels if backups[0].to_the_end else None
-        return Verdict(orders, Account(used, account.since, lasts), added, cap, warning)
+        return Verdict(orders, Account(used, account.since, lasts, calm), added, cap, warning)
 
     def safe_packages(self) -> Flags:
         """Say which packages of the ladder pass as they are, if held until the next decision."""
         moves, now = self._moves, Stairs.flat(self._moves.current)
         rungs = moves.rungs(moves.start)
         safe = np.ones(len(rungs), dtype=bool)
-        for j, levels in enumerate(rungs if self._caps else ()):
+        for j, levels in enumerate(rungs if self._caps and not self._receding else ()):
             orders = now.then(moves.start, Stairs.flat(levels))
             safe[j] = self._spare(self.strongest, orders) >= 0
             if safe[j] and (levels != moves.current).any() and moves.switches == math.inf:
@@ -148,7 +152,7 @@ class Guard:
         which does so by no more than the risk requires.
         """
         belief, moves, lowest = self._belief, self._moves, self._limits.lowest
-        if not self._caps:
+        if not self._caps or self._receding:
             return {}
         days = max(math.ceil(moves.commit - belief.day), 1)
         spreads = self._outlook.spreads(Stairs.flat(moves.current), days)
@@ -160,7 +164,7 @@ class Guard:
         return dict(zip(self._caps, np.maximum(room, held.clip(None, 1)).tolist(), strict=True))
 
     def chance(self, levels: Floats) -> float:
-        """The chance of a breach if some levels hold until the next decision, and then the backup."""
+        """The chance of a breach under some levels up to the next decision, and then the backup."""
         orders = Stairs.flat(self._moves.current).then(self._belief.day, Stairs.flat(levels))
         return self._danger(self.strongest, orders).chance
 
@@ -179,6 +183,13 @@ class Guard:
         return Pace.of(self._belief, self._limits, self._moves.days - self._moves.commit)
 
     @cached_property
+    def _receding(self) -> bool:
+        """Whether the last forecast was calm, and the epidemic is on its way out by itself."""
+        noise = self._belief.uncertainty
+        renewed = noise.drift or noise.transmission_jumps
+        return self._account.calm and not renewed and self._pace.receding and not self._forced_off
+
+    @cached_property
     def _share(self) -> float:
         """The part of the risk that this decision may use."""
         return max(self._risk - self._account.used, 0.0) / self._decisions
@@ -187,7 +198,7 @@ class Guard:
     def _decisions(self) -> float:
         """How many decisions will still be near the caps, this one included."""
         moves, day = self._moves, self._belief.day
-        days = self._last_day - day
+        days: float = self._last_day - day
         if self._situation.goal.open_ended:  # expect as long again, so that the risk never runs out
             days = max(days, day - self._account.since)
         days = min(self._pace.days_at_caps, days)
@@ -321,7 +332,7 @@ class Guard:
         return bool(np.any(over, axis=0).mean() > self._risk)
 
     def _danger(self, backup: Backup, orders: Stairs | None = None, later: bool = False) -> Danger:
-        """Forecast the backup after some orders, or else at once. `later`: from the next decision."""
+        """Forecast the backup after some orders, or else at once. For `later`, see `Outlook`."""
         key = id(backup.levels), backup.to_the_end, id(orders), later
         if key not in self._known:
             released = backup.to_the_end and self._situation.goal.after_release
@@ -346,8 +357,8 @@ def _spare_beside(least: Danger, danger: Danger, share: float) -> float:
 
 
 _BREACH = (
-    "The risk is above the {2:.3g}% that was asked: the cap on {0} is likely to be broken, since {1}. "
-    "The breach is kept as small as it can be."
+    "The risk is above the {2:.3g}% that was asked: the cap on {0} is likely to be broken, since "
+    "{1}. The breach is kept as small as it can be."
 )
 _TOO_LATE = (
     "The risk is above the {2:.3g}% that was asked: the cap on {0} is in danger from the start, "

@@ -61,7 +61,7 @@ def nearest(
 def _along_the_ladder(
     moves: Moves, asked: Stairs, safe: Stairs, spare: Callable[[Stairs], float]
 ) -> Stairs:
-    """Try the packages between the two in their written order, each held until the next decision."""
+    """Try the packages between the two in their written order, each up to the next decision."""
     start, commit = moves.start, moves.commit
     first, last = (moves.rung(each.at(start), start) for each in (asked, safe))
     allowed = moves.allowed(moves.current, start, moves.switches)
@@ -71,6 +71,6 @@ def _along_the_ladder(
         if allowed[j] and spare(orders) >= 0:
             result = orders
             break
-    if np.array_equal(*(each.between(start, commit) for each in (result, asked))):
+    if np.array_equal(result.between(start, commit), asked.between(start, commit)):
         return asked
     return result.before(commit).then(commit, asked)

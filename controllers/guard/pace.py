@@ -35,6 +35,8 @@ class Pace(NamedTuple):
     """Until measures can end, with time to grow back to the caps and with room under them."""
     least_infected: float
     """The infected share that gets there by the last day, or 0 if none is needed or possible."""
+    receding: bool = False
+    """Whether it is far under the caps, falls without measures, and nothing can renew it."""
 
     @classmethod
     def of(cls, belief: Belief, limits: Limits, days_left: float) -> "Pace":
@@ -44,10 +46,11 @@ class Pace(NamedTuple):
         if dynamics.structure.ending == "continues" or dynamics.structure.activity.timed:
             return cls(duration, math.inf, math.inf, 0.0)
         rt = float(dynamics.rt(belief.state, belief.parameters, 0.0, belief.day)[0])
+        infected = sum(belief.state[dynamics.structure.infected].tolist()) + 1e-300
         if not rt > 1:
-            return cls(duration, 0.0, duration, 0.0)
+            far_under = infected < _LAST_WAVE * at_caps and dynamics.structure.settles
+            return cls(duration, 0.0, duration, 0.0, far_under)
         threshold = float(dynamics.susceptible(belief.state)) / rt
-        infected = float(dynamics.infected(belief.state)) + 1e-300
         days_at_caps = (
             threshold * (rt - 1) * duration / min(max(infected, _RIDING * at_caps), at_caps)
         )

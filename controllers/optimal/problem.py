@@ -41,8 +41,8 @@ _LEAST_PENALTY_WEIGHT = 4.0
 _HYSTERESIS = 0.04
 """A share of the margin above the herd threshold. A smaller miss does not restart measures."""
 _AIM_LOWER, _TOLERATED = 0.25, 0.8
-"""In standard deviations of the distance to the herd threshold. Feedback aims so far under the final
-size while measures still pay, and in return does not restart them for so small a miss."""
+"""In standard deviations of the distance to the herd threshold. Feedback aims so far under the
+final size while measures still pay, and in return does not restart them for such a miss."""
 _MOST_BLUR = 0.5
 """Of the margin: the most of that deviation that counts. Later reports will narrow a wider one."""
 _FAST_WAVE = 1.25
@@ -297,8 +297,8 @@ class Problem:
             used, limit = outcome.during.totals[0, self.total_columns[k]], self.limits.totals[name]
             if not slack.keeps_total(used - left + limit, limit):
                 (missed.rules if self.stocks[k] else missed.totals)[name] = used
-        limit = size_limit or self.size_limit
-        if limit is not None and not slack.keeps_final_size(size := self.size_of(outcome), limit):
+        most = size_limit or self.size_limit
+        if most is not None and not slack.keeps_final_size(size := self.size_of(outcome), most):
             missed.final_size[FINAL_SIZE] = size
         return missed
 

@@ -70,7 +70,8 @@ class EKF(Filter):
         mean, covariance, count, changed_on = _filter(
             _coordinates(space),
             space.measurements,
-            *state.distribution,
+            state.distribution.mean,
+            state.distribution.covariance,
             scores,
             controls.vector(state.level),
             *days,

@@ -101,7 +101,7 @@ class Filter(Spec):
         return state.space.belief(centre, samples, state.day, state.level, state.notes)
 
     def _take_in(self, state: FilterState, days: Days) -> FilterState:
-        """Take in the first of some days at once, as many as a filter can. `update` does the rest."""
+        """Take in as many of some days at once as this filter can. `update` does the rest."""
         return state
 
     def _check(self, state: FilterState, observation: Observation) -> None:

@@ -88,6 +88,8 @@ class Dynamics:
     ) -> Floats:
         """The effective reproduction number: the next-generation matrix's spectral radius."""
         flows = len(self.structure.infections)
+        if flows == 1:  # the matrix is that number
+            return self._matrix(states, parameters, self.controls.vector(level), day)[:, 0]
         count = max(len(rows(states)), len(rows(parameters)))
         most = _ENTRIES_AT_ONCE // flows**2
         if count <= most:

@@ -161,13 +161,13 @@ class Tracker:
             trace.sources[live],
             trace.targets[live],
             counted,
-            1.0 - counted.any(axis=0),
+            np.where(counted.any(axis=0), 0.0, 1.0),
         )
 
     @built_once
     def _counted_flows(self) -> Floats:
         """[flow, total]: 1 where a total, such as deaths or admissions, is a sum of flows."""
-        return np.column_stack([self.equations.flows_in(name) for name in self.totals]) * 1.0
+        return np.column_stack(list(map(self.equations.flows_in, self.totals))).astype(np.float64)
 
     def _unrolled(self) -> Symbol:
         return steppers.unrolled(self.equations.arguments, self._slope, self._sizes)

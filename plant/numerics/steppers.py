@@ -27,6 +27,8 @@ _SCALE_OF_EMPTY = 1e-3
 the infected instead."""
 _INSIDE_DAY = 1e-9
 """Days by which a step's times stay inside its day, so that a change at midnight is sharp."""
+_ONE_LANE: Any = np.int64(1)
+"""Numba would compile a kernel again for a plain 1."""
 _NUDGE = 1e-8
 """Relative, for the Jacobian by differences: about the root of the rounding error."""
 
@@ -219,7 +221,7 @@ def _implicit(context: Any, x_: Any, p_: Any, u_: Any, t: float, h: float, out_:
     for i in range(moving):
         out[i] += changes[5, i]
     call(slope, out, p, u, inside_day(t + h, middle), 0.0, other)
-    _conclude(x, changes[5], first, other, out, np.int64(1))
+    _conclude(x, changes[5], first, other, out, _ONE_LANE)
 
 
 @innermost

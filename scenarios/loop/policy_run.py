@@ -34,7 +34,7 @@ _BUDGET_SPENT = "The budget ran out, so measures were lifted early."
 _TOO_LATE = "The cap is broken before the first order can take effect."
 _CUT_OFF = "The plan reached past the scenario's days, and was cut off there."
 _RAISED = "The shield raised an order, to keep the risk of a breach."
-_EASED = "The shield changed an order to lower levels, to keep the caps."
+_EASED = "The shield changed an order to lower levels, to keep the caps or the rules."
 _ROUNDING = 1e-12
 """Relative, of the level-days spent."""
 
@@ -175,7 +175,10 @@ class PolicyRun:
         if verdict.orders is asked:
             return schedule
         ordered = controls.from_arrays(verdict.orders)
-        costs = (each.cost(situation.day, moves.commit) for each in (schedule, ordered))
+        costs = (
+            each.cost(situation.day, situation.day + self._policy.period)
+            for each in (schedule, ordered)
+        )
         self.notes.append(Note(self.day, SHIELDED, _EASED if operator.gt(*costs) else _RAISED))
         return ordered
 

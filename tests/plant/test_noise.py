@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from epiloop.plant import SEIJR, SIR, InputError, Reporting, Schedule, Uncertainty, sir
+from epiloop.plant import SEIJR, SIR, Hospital, InputError, Reporting, Schedule, Uncertainty, sir
 from epiloop.plant.epidemic import Plant
 from epiloop.plant.numerics import random
 from epiloop.plant.prior import Prior
+from epiloop.scenarios import Scenario, run
 
 MODEL = SIR(r0=2.5, gamma=0.2, initial={"I": 1e-3}, population=100_000)
 
@@ -132,3 +133,13 @@ def test_weekly_totals_and_surveys():
     ]
     assert counts[:, 13, 0].mean() == pytest.approx(1e5 * batch.incidence[0, 7:14].sum(), rel=0.005)
     assert counts[:, 19, 1].mean() == pytest.approx(5000 * batch.states[0, 20, 1], rel=0.01)
+
+
+def test_with_whole_people_a_total_of_flows_counts_those_who_moved():
+    model = Hospital(population=5000, initial={"E": 0.01})
+    goal = {"totals": {"deaths": 1, "admissions": 1}, "after_release": False}
+    settings = {"goal": goal, "uncertainty": {"demographic": True}, "policies": {"p": "none"}}
+    runs = run(Scenario(days=60, runs=20, model=model, **settings)).runs
+    assert runs["total_deaths"].tolist() == pytest.approx(runs["deaths"].tolist())
+    admitted = 5000 * runs["total_admissions"].to_numpy()
+    assert admitted == pytest.approx(admitted.round()) and admitted.std() > 3

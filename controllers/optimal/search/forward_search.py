@@ -85,7 +85,7 @@ class _Search:
         """[edge, package, control]: a control that may not start yet stays at its lowest."""
         served = problem.edges.searchsorted(problem.edges + moves.held - TIME_TOLERANCE)
         self._served = served.clip(None, self._last).tolist()
-        """For each edge: that at which a package that is ordered there has served its dwell time."""
+        """For each edge: that at which a package ordered there has served its dwell time."""
         self._unsafe = np.zeros(self._count, bool) if problem.safe is None else ~problem.safe
         self._stock = np.where(problem.stocks, list(problem.totals.values()), np.inf) + ROUNDING
         self._peak = problem.tracker.peaks.index(problem.objective.peak or "prevalence")

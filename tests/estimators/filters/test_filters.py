@@ -177,3 +177,21 @@ def test_an_exact_belief_counts_as_covering(sereno):
         Scenario(days=60, model=sereno, policies={"p": Policy("none", "ekf")})
     ).accuracy()
     assert (accuracy["coverage"] == 1).all()
+
+
+def test_days_taken_in_at_once_give_what_they_give_one_by_one(noisy):
+    class DayByDay(EKF):
+        """A subclass is handed each day alone."""
+
+    streams = {"beds": {"kind": "stock", "output": "I", "every": 3, "missing": 0.2}}
+    reporting = {"ascertainment": 0.3, "delay": {"mean": 3, "sd": 2}, "streams": streams}
+    rule = {"controller": "threshold", "on": 0.02}
+    scenario = noisy(
+        {"at once": rule | {"estimator": EKF()}, "each": rule | {"estimator": DayByDay()}},
+        runs=2,
+        reporting=reporting | {"weekday": [1, 1, 1, 1, 1, 0, 2]},
+        truth={"transmission": [(40, 1.5)]},
+    )
+    results = run(scenario, workers=1)
+    assert np.array_equal(*results.trajectories["belief_prevalence"].values)
+    assert results.runs["recoveries"].min() > 0
