@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import cached_property, lru_cache
+from statistics import NormalDist
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -15,6 +16,8 @@ from ...plant.numerics.arrays import Floats
 from ...plant.numerics.slots import TRANSMISSION
 from ...plant.release import ENDEMIC_DAYS
 
+LIKELY = 0.5
+"""From this chance on, a breach counts as unavoidable."""
 _KNEE = 0.05
 """Of a cap. Peaks are compared by their logarithm, but in proportion under this fraction, so that
 the many e-folds between harmless peaks do not pass for a wide tail."""
@@ -32,6 +35,7 @@ _DAYS_TO_NOTICE = 5.0
 """After the reporting delay, until a filter has taken in most of a jump in transmission."""
 _LONGEST_WAIT = 100 * ENDEMIC_DAYS
 """Days after release, for an epidemic that is seen to settle. Nearly all end far sooner."""
+_NO_NOISE, _NORMAL = Uncertainty(), NormalDist()
 
 
 class Danger:
@@ -86,7 +90,7 @@ class Danger:
             scores = list(map(_headroom, self.peaks, key))
             if len(scores) > 1:
                 chance = float(np.dot(self.weights, list(map(chance_at, scores))))
-                scores = [-float(ndtri(min(max(chance, 1e-300), 0.999)))]
+                scores = [headroom_at(chance)]
             self._headrooms[key] = scores[0]
         return self._headrooms[key]
 
@@ -94,12 +98,19 @@ class Danger:
     def chance(self) -> float:
         """The chance of a breach."""
         counted = self.counted
-        return counted if counted >= 0.5 else max(chance_at(self.headroom()), counted - 1 / SAMPLES)
+        return (
+            counted if counted >= LIKELY else max(chance_at(self.headroom()), counted - 1 / SAMPLES)
+        )
 
 
 def chance_at(headroom: float) -> float:
     """The chance that a standard normal number is above a score."""
     return math.erfc(headroom / math.sqrt(2)) / 2
+
+
+def headroom_at(chance: float) -> float:
+    """The score that a standard normal number is above with some chance."""
+    return -_NORMAL.inv_cdf(min(max(chance, 1e-300), 1 - 1e-3))
 
 
 def _headroom(peaks: Floats, lost: int) -> float:
@@ -147,7 +158,6 @@ class Outlook:
         self._limits = np.array([caps.get(name, math.inf) for name in tracker.peaks])
         self._columns = [tracker.peaks.index(name) for name in caps]
         self._commit, self._clear = commit, _CLEAR * self._limits
-        self._known: dict[tuple[bytes, bytes, bool, bool], Danger] = {}
         cases = [belief]
         self._weights = [1.0]
         if belief.uncertainty.transmission_jumps:
@@ -160,16 +170,12 @@ class Outlook:
 
         With `later`, only what follows the next decision counts.
         """
-        key = orders.times.tobytes(), orders.levels.tobytes(), released, later
-        if key not in self._known:
-            fullness = [self._fullness(case, orders, released, later) for case in self._cases]
-            cap = next(iter(self._caps))
-            if len(self._caps) > 1:
-                cap = self._tracker.peaks[fullness[-1].max(axis=0).argmax()]
-            nearest = (each.max(axis=1) if each.shape[1] > 1 else each[:, 0] for each in fullness)
-            peaks = [np.sort(each)[::-1] for each in nearest]
-            self._known[key] = Danger(peaks, self._weights, cap)
-        return self._known[key]
+        fullness = [self._fullness(case, orders, released, later) for case in self._cases]
+        cap = next(iter(self._caps))
+        if len(self._caps) > 1:
+            cap = self._tracker.peaks[fullness[-1].max(axis=0).argmax()]
+        nearest = (each.max(axis=1) if each.shape[1] > 1 else each[:, 0] for each in fullness)
+        return Danger([np.sort(each)[::-1] for each in nearest], self._weights, cap)
 
     def central_peak(self, orders: Stairs, released: bool) -> float:
         """The same for the central estimate alone, without noise: far quicker."""
@@ -210,9 +216,6 @@ class Outlook:
             end += ENDEMIC_DAYS if structure.ending == "continues" else wait
         since = min(math.ceil(self._commit), self._days - 1) if later else 0
         return np.asarray(samples.peaks(orders, since, self._days, end, self._clear) / self._limits)
-
-
-_NO_NOISE = Uncertainty()
 
 
 def _after_unnoticed_jump(belief: Belief, commit: float) -> tuple[Belief, float]:

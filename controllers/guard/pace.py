@@ -70,7 +70,8 @@ class Pace(NamedTuple):
 @for_each_model
 def _at_caps(model: Model, limits: Limits) -> tuple[float, float]:
     """The infected share that fills the first cap when it is steady, and an infection's days."""
-    state, parameters, caps = model.initial_state(), model.parameter_vector(), limits.epidemic_caps
+    state, parameters = model.initial_state(), model.parameter_vector()
+    caps = limits.epidemic_caps or {"infected": 1.0}
     duration = time_unit(model, state, parameters, 0.0)
     tracker = model.dynamics.tracker((), caps)
     span = 0.0, _INFECTIOUS_PERIODS * duration

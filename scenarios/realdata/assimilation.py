@@ -95,7 +95,7 @@ class Assimilation:
 
     def strongest(self) -> Floats:
         """The levels that do most against the caps, of those that the policy may order today."""
-        levels = self._policy_run.guard(self.belief).strongest.levels
+        levels = self._policy_run.guard(self.belief).backups.strongest.levels
         limits = self._setup.scenario.goal.limits(self.belief.model)
         return np.minimum(levels, limits.highest_at(self.belief.day))
 

@@ -97,7 +97,7 @@ def risks(setup: Setup, belief: Belief, decision: Decision, days: int) -> pd.Dat
     advised, rows = controls.at(decision.schedule, effect), {}
     tracker = belief.model.dynamics.tracker(caps)
     if caps:
-        most = decision.guard.strongest.levels[0]
+        most = decision.guard.backups.strongest.levels[0]
         firsts = [*_LEVELS[(limits.lowest[0] <= _LEVELS) & (most > _LEVELS)].tolist(), most]
         firsts = [controls.at(setup.levels, effect)[0], *(firsts if rules.packages is None else ())]
         choices = [np.append(level, advised[1:]) for level in firsts]

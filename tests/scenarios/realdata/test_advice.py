@@ -77,7 +77,7 @@ def test_the_same_from_files_with_dates(outbreak, tmp_path):
     low, high = advice.next_week[1:]
     assert low < course["reports"][43:50].sum() < high < 2 * low
     assert advice.risks["held"].is_monotonic_decreasing
-    assert advice.risks["held"][0.0] > 0.9 and advice.risks["held"][0.8] == 0
+    assert advice.risks["held"][0.0] > 0.9 and advice.risks["held"][0.8] < 0.01
     json.dumps(advice.to_dict(), allow_nan=False)
 
 

@@ -1,0 +1,123 @@
+"""The backup policies of the safety filter: what could follow an order, and its forecast."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...estimators import Belief
+from ...plant.controls import Stairs
+from ...plant.numerics.arrays import Floats
+from ..contract import Situation, died_out
+from ..effects import strongest_levels, within_level_caps
+from ..moves import Moves
+from ..rolling import HORIZONS_PLANNED
+from ..stocks import until_stocks_end
+from .danger import LIKELY, Danger, Outlook
+from .pace import Pace
+
+_MILDER = np.linspace(1, 0, 9)[1:, None]
+"""The backups that are tried where the strongest cannot last, as fractions of it."""
+_FORECAST_IN_FULL = 3
+"""Of those, the ones that do best on the central estimate."""
+
+
+class Backup(NamedTuple):
+    """What follows an order in the guard's forecast."""
+
+    levels: Floats
+    """It goes to these as fast as the rules allow, and holds them."""
+    to_the_end: bool = False
+    """Whether its stocks run out, and the forecast goes on after the last day if the goal does."""
+
+
+class Backups:
+    """The backups that are legal at one decision."""
+
+    def __init__(self, belief: Belief, situation: Situation, moves: Moves) -> None:
+        self._belief, self._situation, self._moves = belief, situation, moves
+        self._limits, self._released = moves.limits, situation.goal.after_release
+        self.last_day = moves.days
+        """How far forecasts reach, unless they go on after release."""
+        if situation.goal.open_ended:
+            self.last_day = belief.day + (moves.days - belief.day) // HORIZONS_PLANNED
+        self.pace = Pace.of(belief, moves.limits, moves.days - moves.commit)
+        self.strongest = Backup(self._strongest_levels())
+        self._known: dict[object, tuple[Danger, Backup, Stairs | None]] = {}
+        """By the identity of the backup and the orders, which are kept so that it stays theirs."""
+
+    @cached_property
+    def outlook(self) -> Outlook:
+        """The belief, ready to be run forward."""
+        given = self.last_day, self._moves.commit, self.strongest.levels
+        return Outlook(self._belief, self._limits.epidemic_caps, *given)
+
+    def danger(self, backup: Backup, orders: Stairs | None = None, later: bool = False) -> Danger:
+        """Forecast a backup after some orders, or else at once. For `later`, see `Outlook`."""
+        key = id(backup.levels), backup.to_the_end, id(orders), later
+        if key not in self._known:
+            released = backup.to_the_end and self._released
+            danger = self.outlook.danger(self._levels(backup, orders), released, later)
+            self._known[key] = danger, backup, orders
+        return self._known[key][0]
+
+    def forced_off(self) -> str:
+        """Say when measures may have to end before immunity can take over, if they may."""
+        moves, belief, needed = self._moves, self._belief, self.pace.days_needed
+        if died_out(belief):
+            return ""
+        if self._limits.totals:
+            strongest = moves.towards(self.strongest.levels)
+            _, stock, empty = until_stocks_end(belief, self._situation, self._limits, strongest)
+            if stock and empty - belief.day < needed:
+                return f"once the total of {stock} is used up"
+        return "after release" if self._released and moves.days - belief.day < needed else ""
+
+    def lasting(self, earlier: Floats | None, chance: float) -> Backup | None:
+        """Find a backup that keeps the caps even when measures must end.
+
+        The strongest and the `earlier` one need only be likely to. Any other may leave no more than
+        `chance`, or else feedback, which can stay nearer to the caps, is the better hope.
+        """
+        lowest, strongest = self._limits.lowest, self.strongest.levels
+
+        def central_peak(levels: Floats) -> float:
+            return self.outlook.central_peak(self._levels(Backup(levels, True)), self._released)
+
+        for levels in (strongest,) if earlier is None else (strongest, earlier):
+            if central_peak(levels) < 1 and self.danger(Backup(levels, True)).counted < LIKELY:
+                return Backup(levels, True)
+        milder = self._moves.packages
+        if milder is None:
+            milder = lowest + _MILDER * (strongest - lowest)
+        peaks = np.array([central_peak(levels) for levels in milder])
+        best = (
+            Backup(milder[j], True) for j in peaks.argsort()[:_FORECAST_IN_FULL] if peaks[j] < 1
+        )
+        return next((backup for backup in best if self.danger(backup).chance <= chance), None)
+
+    def ahead_of_pace(self, orders: Stairs) -> float:
+        """The logarithm of the infected under some orders, over those that herd immunity needs."""
+        belief, dynamics = self._belief, self._belief.model.dynamics
+        if not (self._released and self.pace.least_infected):
+            return 1.0
+        given = belief.state, belief.parameters, orders, belief.day, self._moves.commit
+        infected = float(dynamics.infected(dynamics.advance(*given).states)[0])
+        return math.log(infected / self.pace.least_infected + 1e-300)
+
+    def _strongest_levels(self) -> Floats:
+        belief, limits, packages = self._belief, self._limits, self._moves.packages
+        options = [strongest_levels(belief.model, limits)] if packages is None else packages[::-1]
+        if not limits.level_caps:
+            return options[0]
+        given = belief.parameter_samples, np.arange(belief.day, self._moves.days + 0.5)
+        within = [within_level_caps(belief.model, limits, levels, *given) for levels in options]
+        kept = (a for a, b in zip(options, within, strict=True) if (a == b).all())
+        return within[0] if packages is None else next(kept, limits.lowest)
+
+    def _levels(self, backup: Backup, orders: Stairs | None = None) -> Stairs:
+        levels = self._moves.towards(backup.levels, orders)
+        if backup.to_the_end and self._limits.totals:
+            return until_stocks_end(self._belief, self._situation, self._limits, levels)[0]
+        return levels
