@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -151,7 +152,11 @@ def daily_means(orders: Sequence[Stairs], start: int, end: int) -> Floats:
 def joined_stairs(orders: Sequence[Stairs]) -> tuple[Floats, Floats, Ints]:
     """Put many runs' times and levels end to end, with the row at which each run's begin."""
     times, levels = zip(*orders, strict=True)
-    return np.concatenate(times), np.concatenate(levels), np.cumsum([0, *map(len, times)])
+    return (
+        np.concatenate(times),
+        np.concatenate(levels),
+        np.array([0, *accumulate(map(len, times))]),
+    )
 
 
 @kernel
@@ -269,7 +274,8 @@ class Controls:
         """A schedule as arrays, which are right from a time on. Stairs are that already."""
         if isinstance(schedule, Stairs):
             return schedule
-        each = [own._since(since) for own in self.split(schedule)]
+        each = self.split(schedule)
+        each = [own._since(since) for own in each] if since else each
         if len(each) == 1:
             days, levels = each[0].days, each[0].levels
             return Stairs(np.array((-np.inf, *days)), np.array((0.0, *levels))[:, None])

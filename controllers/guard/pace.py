@@ -51,9 +51,9 @@ class Pace(NamedTuple):
             far_under = infected < _LAST_WAVE * at_caps and dynamics.structure.settles
             return cls(duration, 0.0, duration, 0.0, far_under)
         threshold = float(dynamics.susceptible(belief.state)) / rt
-        days_at_caps = (
-            threshold * (rt - 1) * duration / min(max(infected, _RIDING * at_caps), at_caps)
-        )
+        # Room for a jump keeps an epidemic well under the caps.
+        held = at_caps * (_RIDING if belief.uncertainty.transmission_jumps else 1.0)
+        days_at_caps = threshold * (rt - 1) * duration / min(max(infected, held), at_caps)
         # A release at some Rt brings a wave of threshold (Rt - 1 - ln Rt).
         wave = min(_LAST_WAVE * at_caps / threshold, rt)
         to_fall_ill = threshold * (rt + lambertw(-math.exp(-1 - wave), -1).real)

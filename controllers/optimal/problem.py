@@ -230,7 +230,9 @@ class Problem:
             return 0.0
         rt = dynamics.rt(belief.state_samples, belief.parameter_samples, 0.0, belief.day)
         distances = dynamics.susceptible(belief.state_samples) * (1 - 1 / np.maximum(rt, 1e-300))
-        return float(distances.clip(-1, 1).std()) / self._size_margin
+        distances = np.maximum(distances, -1)
+        distances -= distances.sum() / len(distances)
+        return math.sqrt(distances.dot(distances) / len(distances)) / self._size_margin
 
     @cached_property
     def whole_horizon(self) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...plant.controls import AnyLevel
 from ...plant.numerics.arrays import Floats, Ints
-from ...plant.numerics.kernels import inner, kernel
+from ...plant.numerics.kernels import inner, innermost, kernel
 from ..contract import Days
 from ..forecast import fixed_scores
 from .counts import LEAST_VARIANCE, posterior
@@ -212,9 +212,9 @@ def _expect(
     expected, gradient = linearise(measurement, mean)
     linked, variance = np.zeros(len(mean)), 0.0
     for i in range(len(mean)):
-        row, slope = covariance[i], gradient[i]
+        slope = gradient[i]
         for j in range(len(mean) if slope else 0):
-            linked[j] += slope * row[j]
+            linked[j] += slope * covariance[i, j]
     for i in range(len(mean)):
         variance += gradient[i] * linked[i]
     return expected, variance, linked
@@ -270,9 +270,9 @@ def _condition(
         mean[i] += linked[i] / variance * (new_expected - expected)
         learnt[i] = linked[i] / variance * fall
     for i in range(len(mean)):
-        row, own = covariance[i], learnt[i]
+        own = learnt[i]
         for j in range(len(mean)):
-            row[j] -= own * learnt[j]
+            covariance[i, j] -= own * learnt[j]
 
 
 @inner
@@ -282,7 +282,22 @@ def _propagate(
     """J P J' + Q, where the rows of J that are not `fresh` only shift a day into the past."""
     size = len(mean)
     after, spread = np.empty(size), np.empty((size, size))
-    slopes, half = np.empty((len(fresh), len(nudged) - 1)), np.zeros((len(fresh), size))
+    room = np.empty((len(fresh), len(nudged) - 1)), np.zeros((len(fresh), size))
+    _propagate_into(nudged, core, fresh, (mean, covariance), room, (after, spread))
+    return after, spread
+
+
+@innermost
+def _propagate_into(
+    nudged: Floats,
+    core: int,
+    fresh: Ints,
+    today: tuple[Floats, Floats],
+    room: tuple[Floats, Floats],
+    tomorrow: tuple[Floats, Floats],
+) -> None:
+    (mean, covariance), (slopes, half), (after, spread) = today, room, tomorrow
+    size = len(mean)
     for i in range(core, size):
         after[i] = mean[i - 1]
         shifted, earlier = spread[i, core:], covariance[i - 1, core - 1 :]
@@ -303,4 +318,3 @@ def _propagate(
             for k in range(slopes.shape[1]):
                 value += slopes[g, k] * (half[f, k] if k < core else slopes[f, k])
             spread[i, fresh[g]] = spread[fresh[g], i] = value
-    return after, spread

@@ -21,9 +21,9 @@ from ...plant.controls import AnyLevel
 from ...plant.numerics.arrays import Floats, Symbol
 from ...plant.numerics.demographic import OUTSIDE
 from ...plant.numerics.integrator import STUCK_AT, Stepper, fresh_sums, hold, workspace
-from ...plant.numerics.kernels import kernel, uncompiled
+from ...plant.numerics.kernels import innermost, kernel, uncompiled
 from ...plant.numerics.llvm_text import LANES
-from ...plant.numerics.native import Arguments, Native, call, row_of, rows
+from ...plant.numerics.native import Arguments, Native, call, rows
 from ...plant.numerics.random import daily_factor
 from ...plant.numerics.slots import TRANSMISSION
 from ...plant.numerics.symbols import built_once, symbolic_work, total
@@ -392,21 +392,35 @@ def advance_cores(
     code: DayCode, cores: Floats, noise: Floats, u: Floats, day: float
 ) -> tuple[Floats, Floats]:
     """Also [state, parameters, ..., time] of a row that got stuck, or else a negative time."""
-    stepper, before, after, shares, known, size = code
-    result, scratch = np.empty((len(cores), size)), np.empty(known + stepper.totals + 1)
+    result = np.empty((len(cores), code.fresh))
+    scratch = np.empty(code.known + code.stepper.totals + 1)
+    room = fresh_sums(code.stepper, len(cores)), workspace(code.stepper, code.shares), scratch
+    _advance_rows(code, cores, noise, u, day, room, result)
+    return result, scratch
+
+
+@innermost
+def _advance_rows(
+    code: DayCode,
+    cores: Floats,
+    noise: Floats,
+    u: Floats,
+    day: float,
+    room: tuple[Floats, Floats, Floats],
+    result: Floats,
+) -> None:
+    (stepper, before, after, shares, known, _), (all_sums, out, scratch) = code, room
     x, p, scratch[-1] = scratch[:shares], scratch[shares:], -1.0
-    all_sums, out = fresh_sums(stepper, len(cores)), workspace(stepper, shares)
     for row in range(len(cores)):
-        call(before, cores[row], row_of(noise, row), u, day, 0.0, scratch)
+        call(before, cores[row], noise[row if len(noise) > 1 else 0], u, day, 0.0, scratch)
         sums = all_sums[row]
         hold(stepper, x, p, u, day, day + 1, _TOLERANCE, sums, out)
         if sums[STUCK_AT] >= 0:
             scratch[-1] = sums[STUCK_AT]
-            break
+            return
         for j in range(stepper.totals):
             scratch[known + j] = sums[stepper.peaks + j]
         call(after, scratch, u, u, day + 1 - 1e-6, 0.0, result[row])
-    return result, scratch
 
 
 @kernel

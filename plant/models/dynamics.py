@@ -44,8 +44,10 @@ class Dynamics:
 
     def tracker(self, peaks: Iterable[str] = (), totals: Iterable[str] = ()) -> Tracker:
         """The integrator that also keeps the peaks and the integrals of some outputs."""
-        peaks = tuple(dict.fromkeys((*ALWAYS_PEAKS, *peaks)))
-        return self.once(Tracker, peaks, tuple(dict.fromkeys((*ALWAYS_TOTALS, *totals))))
+        asked = (*ALWAYS_PEAKS, *peaks), (*ALWAYS_TOTALS, *totals)
+        if asked not in self._built:
+            self._built[asked] = self.once(Tracker, *(tuple(dict.fromkeys(n)) for n in asked))
+        return self._built[asked]  # type: ignore[no-any-return]
 
     def advance(
         self,
@@ -249,7 +251,8 @@ def _with_rt(equations: Equations, names: tuple[str, ...]) -> Native:
 
 def add_up(states: Floats, members: Ints) -> Floats:
     """The sum of some compartments, added in an order that no batch size can change."""
-    result = np.array(states[..., members[0]]) if len(members) else np.zeros(states.shape[:-1])
-    for member in members[1:]:
+    first, *others = members.tolist() or [None]
+    result = np.zeros(states.shape[:-1]) if first is None else np.array(states[..., first])
+    for member in others:
         result += states[..., member]
     return result

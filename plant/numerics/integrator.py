@@ -15,7 +15,7 @@ import numpy as np
 
 from .arrays import Floats
 from .interrupts import poll
-from .kernels import inner, innermost, kernel
+from .kernels import inlined, inner, innermost, kernel
 from .native import call, row_of
 from .steppers import SMALLEST
 
@@ -74,7 +74,7 @@ def fresh_sums(stepper: Stepper, runs: int) -> Floats:
     return sums
 
 
-@innermost
+@inlined
 def count_work(out: Floats, compartments: int) -> None:
     """Note one step, and now and then look for Ctrl-C."""
     out[-1] += compartments * compartments
@@ -155,7 +155,7 @@ def hold(
             h *= step_factor(error)
 
 
-@innermost
+@inlined
 def _take(x: Floats, after: Floats, tolerance: float) -> bool:
     """Take the new state. What its error put below zero comes out of the largest share.
 
@@ -174,7 +174,7 @@ def _take(x: Floats, after: Floats, tolerance: float) -> bool:
     return True
 
 
-@innermost
+@inlined
 def piece(times: Floats, index: int, now: float, end: float, by_day: bool) -> tuple[int, float]:
     """The walk along a schedule: the row of levels in force at `now`, and when that piece ends.
 

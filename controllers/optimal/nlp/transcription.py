@@ -10,7 +10,7 @@ import numpy as np
 
 from ....inputs.errors import InputError
 from ....plant.controls import BARE
-from ....plant.models.model import basic_reproduction_numbers, own_speeds
+from ....plant.models.model import Model, basic_reproduction_numbers, for_each_model, own_speeds
 from ....plant.models.rates import steps_a_day, stretches_a_day
 from ....plant.numerics.arrays import Floats
 from ....plant.numerics.slots import ADHERENCE
@@ -93,17 +93,25 @@ def lay_out(problem: Problem, count: int, refinement: int = 1) -> Layout:
 def _steps(problem: Problem, days: float, refinement: int) -> tuple[int, int, float]:
     """Stretches in a stage, steps in a stretch, and the longest stage that those would do for."""
     model = problem.model
-    speeds = own_speeds(problem.model)
     # The believed rates count only by whole doublings, so that few stages need compiling.
-    believed, own = basic_reproduction_numbers(
-        model, np.array([problem.parameters, model.parameter_vector()])
-    )
-    pace = refinement * 2 ** math.floor(math.log2(np.fmax(believed / np.fmax(own, 1.0), 1.0)))
+    believed = basic_reproduction_numbers(model, problem.parameters)[0] / _own_r0(model)
+    pace = refinement * 2 ** math.floor(math.log2(believed) if believed > 1 else 0)
+    return _steps_at(model, days, pace)
+
+
+@for_each_model
+def _own_r0(model: Model) -> float:
+    return float(np.fmax(basic_reproduction_numbers(model, model.parameter_vector())[0], 1.0))
+
+
+@for_each_model
+def _steps_at(model: Model, days: float, pace: int) -> tuple[int, int, float]:
+    speeds = own_speeds(model)
     stretches = max(math.ceil(days * stretches_a_day(speeds) * pace - TIME_TOLERANCE), 1)
-    by_day = problem.dynamics.equations.jumps_in_time
+    by_day = model.dynamics.equations.jumps_in_time
     if by_day and days >= 1:  # so that no step crosses midnight
         stretches = round(days) * math.ceil(stretches / round(days))
-    needed = steps_a_day(problem.dynamics, speeds) * pace
+    needed = steps_a_day(model.dynamics, speeds) * pace
     steps = max(math.ceil(days * needed / stretches - TIME_TOLERANCE), 1)
     if by_day:
         return stretches, steps, max(days, 1.0)

@@ -1,0 +1,138 @@
+"""The closed loop's speed beside an earlier release, in one run and at equal answers.
+
+    python benchmarks/release.py [ROW ...]
+
+Each side is a process of its own on one core. They take turns, so that a slow spell of the machine
+hits both. The earlier release is taken from the git history.
+"""
+
+import io
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).resolve().parents[1]
+RELEASE, FIRST_RELEASE = "ae6d5c3", "9b1a7d6"
+ROUNDS = 3
+EQUAL_COST = 0.04
+"""Relative, of the mean cost over a row's few runs. The two guards do not give the same orders."""
+LADDER = {"levels": [0, 0.2575, 0.515, 0.7724], "dwell": 14}
+ROWS = {  # the scenario, the policy or its name there, and the runs of a round
+    "threshold": ("uncertain-outbreak", {"controller": "threshold", "on": 0.03}, 64),
+    "own-rule": ("own", {"controller": "rule"}, 64),
+    "shield": ("uncertain-outbreak", {"controller": "none", "shield": 0.05}, 32),
+    "own-shield": ("own", {"controller": "rule", "shield": 0.05}, 16),
+    "mpc": ("uncertain-outbreak", "feedback", 16),
+    "ladder": (
+        "uncertain-outbreak",
+        {"controller": "mpc", "risk": 0.05} | LADDER,
+        6,
+    ),
+    "seijr": ("seijr", "feedback", 4),
+    "vaccine-race": ("vaccine-race", "feedback", 4),
+    "schools": ("schools", "by-setting-feedback", 2),
+    "open-loop": (
+        "uncertain-outbreak",
+        {"controller": "schedule", "changes": [(45, 0.5), (170, 0)]},
+        20_000,
+    ),
+}
+
+
+def rule(belief):
+    return min(0.3 + 400 * belief["H"], 0.8) if belief["I"] > 2e-3 else 0.0
+
+
+def scenario_of(row):
+    from epiloop.plant import Flow, Model
+    from epiloop.scenarios import Scenario
+
+    class Wards(Model):
+        compartments = ("S", "E", "I", "H", "R")
+        infected = ("E", "I")
+        r0: float = 2.5
+
+        def flows(self, x, u):
+            return [
+                Flow("S", "E", self.r0 / 6 * (1 - u) * x.I),
+                Flow("E", "I", 1 / 3),
+                Flow("I", "H", 0.03 / 6),
+                Flow("I", "R", 0.97 / 6),
+                Flow("H", "R", 0.1),
+            ]
+
+    name, policy, runs = ROWS[row]
+    scenario = Scenario.load("uncertain-outbreak" if name == "own" else name)
+    if isinstance(policy, str):
+        policy = scenario.policies[policy]
+    elif row != "open-loop":
+        policy = policy | {"estimator": "ekf"} | ({"controller": rule} if name == "own" else {})
+    changes = {"runs": runs, "policies": {"p": policy}}
+    if name == "own":
+        goal = {"max_level": 0.8, "caps": {"H": 1e-3}, "after_release": False}
+        changes |= {"model": Wards(initial={"I": 1e-5}), "goal": goal}
+    return scenario.replace(**changes)
+
+
+def serve():
+    """Time one round of each row that is asked for."""
+    from epiloop.scenarios import run
+
+    for line in sys.stdin:
+        scenario = scenario_of(line.strip())
+        started = time.process_time()
+        runs = run(scenario, workers=1, keep=0).runs
+        seconds = (time.process_time() - started) / len(runs)
+        print(json.dumps([seconds, runs["cost"].mean()]), flush=True)
+
+
+def side(folder, commit):
+    """Start a process that imports epiloop from a commit, or else from this checkout."""
+    package = folder / (commit or "now") / "epiloop"
+    package.parent.mkdir(parents=True, exist_ok=True)
+    if commit and not package.exists():
+        archive = subprocess.check_output(["git", "-C", ROOT, "archive", commit])
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(package, filter="data")
+    elif not commit:
+        package.unlink(missing_ok=True)
+        package.symlink_to(ROOT)
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    environment = os.environ | {"PYTHONPATH": str(package.parent)}
+    return subprocess.Popen([sys.executable, "-P", __file__, "--serve"], env=environment, **pipes)
+
+
+def ask(process, row):
+    print(row, file=process.stdin, flush=True)
+    return json.loads(process.stdout.readline())
+
+
+def main(rows):
+    folder = Path(tempfile.gettempdir()) / "epiloop-releases"  # it keeps their machine code
+    print("| Work | Before, ms | Now, ms | Ratio | Gap in mean cost |\n|---|---|---|---|---|")
+    with (
+        side(folder, RELEASE) as last,
+        side(folder, FIRST_RELEASE) as first,
+        side(folder, "") as now,
+    ):
+        for row in rows:
+            sides = first if row == "open-loop" else last, now
+            rounds = [[ask(each, row) for each in sides] for _ in range(1 + ROUNDS)][1:]
+            (before, old_cost), (after, cost) = np.mean(rounds, axis=0)
+            gap = cost / old_cost - 1
+            cells = f"{1e3 * before:.3g} | {1e3 * after:.3g} | {before / after:.2f} | {gap:+.1%}"
+            print(f"| {row} | {cells} |" + " NOT EQUAL" * int(abs(gap) > EQUAL_COST), flush=True)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] == ["--serve"]:
+        serve()
+    else:
+        main(sys.argv[1:] or ROWS)
