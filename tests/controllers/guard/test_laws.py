@@ -111,10 +111,10 @@ def test_it_eases_a_lockdown_that_would_leave_the_whole_wave_for_the_last_day():
     assert results.notes["message"].str.contains("lower levels").any()
 
 
-def test_it_saves_a_budget_that_a_rule_would_waste():
+def test_it_saves_a_stock_that_a_rule_would_waste():
     model = SIR(r0=2, gamma=0.2, initial={"I": 1e-3})
-    goal = {"peak": 0.01, "budget": 62, "after_release": False}
-    wasteful = Policy(lambda belief: 1.0 * (belief.day > 20), shield=0.05)
+    goal = {"peak": 0.01, "totals": {"level_squared": 34}, "after_release": False}
+    wasteful = Policy(lambda belief: 1.0, shield=0.05)
     assert results_of(wasteful, days=112, model=model, goal=goal).runs["within_cap"].mean() > 0.8
 
 
