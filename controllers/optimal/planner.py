@@ -260,11 +260,27 @@ def _limits_size(goal: Goal) -> bool:
 def _with_room(problem: Problem, guard: Guard) -> Problem:
     """Leave room for the spread in later moves, and allow only safe packages in the first."""
     moves, room = problem.moves, guard.planning_caps()
-    if moves.switches < math.inf:
-        # The guard takes a switch only if the spread turns out badly, so a plan spends fewer on
-        # room. And it leaves one for the correction that later reports will ask for.
-        room = {name: math.sqrt(fraction) for name, fraction in room.items()}
-        spare = moves.switches > 2 and problem.size_is_ill_known
-        moves = replace(moves, switches=moves.switches - spare)
     safe = None if moves.packages is None else guard.safe_packages()
-    return replace(problem, moves=moves, room=room, safe=safe)
+    if moves.switches < math.inf:
+        # The guard takes a switch only if the spread turns out badly, so a plan spends fewer on it.
+        room = {name: math.sqrt(fraction) for name, fraction in room.items()}
+    return _with_reserve(replace(problem, room=room, safe=safe))
+
+
+def _with_reserve(problem: Problem) -> Problem:
+    """While the final size is ill known, keep a switch for the correction that reports will ask.
+
+    The strongest package is left to the guard too, if the others can keep the caps. To go there and
+    back takes two switches, for a fine fit that would not last.
+    """
+    moves, safe = problem.moves, problem.safe
+    if safe is None or not (2 < moves.switches < math.inf and problem.size_is_ill_known):
+        return problem
+    problem = replace(problem, moves=replace(moves, switches=moves.switches - 1))
+    packages = moves.rungs(math.inf)[:-1]
+    below_the_top = moves.rung(moves.current, moves.start) < len(packages)
+    if below_the_top and len(packages) > 1 and safe[:-1].any():
+        held = problem.hold(problem.state, packages[-1], problem.start, problem.end).peaks[0]
+        if (held[problem.cap_columns] <= list(problem.caps.values())).all():
+            return replace(problem, moves=replace(problem.moves, packages=packages), safe=safe[:-1])
+    return problem
