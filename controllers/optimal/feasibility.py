@@ -34,6 +34,12 @@ _ROOM_IN_SIZE = 1e-4
 def judge(problem: Problem, solution: Solution) -> tuple[Status, str]:
     """Give a solution's status and note, which come from replaying it and not from the solver."""
     misses = problem.misses(solution.outcome, _slack(problem))
+    if (
+        misses.final_size
+        and not problem.reopened
+        and problem.may_yet_meet(*misses.final_size.values())
+    ):
+        misses.final_size.clear()
     notes = []
     if broken := list(misses.caps) or _broken_already(problem):
         notes.append(

@@ -218,6 +218,11 @@ class Problem:
         """Whether later reports may well move the final size by more than the goal's margin."""
         return self._size_blur > _MOST_BLUR
 
+    def may_yet_meet(self, size: float) -> bool:
+        """Whether a plan in coarse steps misses by so little that later, finer ones may not."""
+        spread = self._size_blur * self._size_margin
+        return self.moves.coarse_from < self.end and size < (self.size_limit or 0.0) + spread
+
     @property
     def _size_margin(self) -> float:
         return max((self.size_limit or 0.0) - self.size_floor, 0.0)

@@ -75,3 +75,10 @@ def test_an_open_ended_policy_does_not_know_the_last_day(noisy):
     levels = [each.trajectories["level"].values[0, :, :63] for each in (short, long)]
     assert np.array_equal(*levels) and levels[0][:, -1].min() > 0.4
     assert short.notes.query("kind == 'relaxed'").empty
+
+
+def test_the_coarse_steps_of_a_first_plan_raise_no_alarm():
+    scenario = Scenario.load("sereno")
+    policies = {"p": scenario.policies["quantised-mpc"]}
+    notes = run(scenario.replace(runs=1, seed=5, policies=policies)).notes
+    assert notes.query("kind == 'relaxed' and day == 0").empty
