@@ -8,16 +8,19 @@ from typing import Any, Literal, Protocol, runtime_checkable
 import numpy as np
 
 from ..estimators import Belief
+from ..estimators.forecast import Forecaster
 from ..inputs.errors import InputError, under
 from ..inputs.spec import Spec, canonical
-from ..plant import Model, Schedule
+from ..plant import Model, Schedule, Uncertainty
 from ..plant.controls import BARE, AnyLevel, AnySchedule
+from ..plant.models.tracker import Tracker
 from ..plant.numerics.arrays import Floats
 from .compliance import EXACT
 from .goal import Goal, as_share
 from .objective import Weights
 
 Status = Literal["ok", "relaxed", "failed"]
+_NO_NOISE = Uncertainty()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -190,3 +193,8 @@ def central_state(belief: Belief) -> Floats:
     if died_out(belief):
         state[belief.model.dynamics.structure.carriers] = 0.0
     return state
+
+
+def central_forecaster(belief: Belief, tracker: Tracker) -> Forecaster:
+    """Make the central estimate ready to run on alone, without noise."""
+    return Forecaster(belief.model, tracker, _NO_NOISE, belief.state, belief.parameters, belief.day)

@@ -297,7 +297,7 @@ class Limits:
                 f"is day {self.start[j]:g}, but measures end on day {days:g}. Raise `days`.",
                 f"controls.{self.controls.names[j]}.start",
             )
-        if self.lowest.any() and self.lowest.sum() * days > self.budget:
+        if self.floored and self.lowest.sum() * days > self.budget:
             raise InputError(
                 f"the lowest levels alone cost {self.lowest.sum() * days:g}.", "budget"
             )

@@ -23,7 +23,7 @@ class OneLever(Planner):
     def check(self, model: Model, goal: Goal, days: int) -> None:
         limits = goal.limits(model)
         place = self._place(model)
-        if limits.lowest.any() or limits.start[place]:
+        if limits.floored or limits.start[place]:
             raise InputError(
                 "this plans one level from 0 and from the first day, so it cannot heed a `min` or "
                 "`start` under [goal.controls]. Use 'optimal' or 'mpc'.",

@@ -6,16 +6,14 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ..estimators import Belief
-from ..estimators.forecast import Forecaster
-from ..plant import Schedule, Uncertainty
+from ..plant import Schedule
 from ..plant.controls import BARE, AnySchedule, Stairs
 from ..plant.numerics.arrays import Flags, Floats
 from .compliance import EXACT, FEEDBACK
-from .contract import Situation
+from .contract import Situation, central_forecaster
 from .effects import drawn_on
 from .goal import Limits
 
-_NO_NOISE = Uncertainty()
 _ACCURACY = 1e-9
 """Days, of the time at which a stock runs out."""
 
@@ -106,8 +104,7 @@ def until_stocks_end(
     """
     stocks = [name for name in limits.totals if drawn_on(belief.model, name).any()]
     tracker = belief.model.dynamics.tracker((), stocks)
-    given = belief.state, belief.parameters, belief.day
-    centre = Forecaster(belief.model, tracker, _NO_NOISE, *given)
+    centre = central_forecaster(belief, tracker)
     days, first = situation.days - belief.day, ("", math.inf)
     while stocks:
         columns = [tracker.totals.index(name) for name in stocks]

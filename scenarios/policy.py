@@ -121,7 +121,7 @@ class Policy(Spec):
             raise InputError(
                 "is the chance of breaking a cap. Set `peak` or `caps` under [goal].", "shield"
             )
-        if self.modulate and (self.shield or goal.limits(model).lowest.any()):
+        if self.modulate and (self.shield or goal.limits(model).floored):
             raise InputError(
                 "switches between 0 and the highest level, so it cannot go with a `shield` or a "
                 "`min`.",

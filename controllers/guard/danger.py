@@ -10,11 +10,11 @@ from scipy.special import ndtr, ndtri
 
 from ...estimators import Belief
 from ...estimators.forecast import SAMPLES, Forecaster, fixed_scores
-from ...plant import Uncertainty
 from ...plant.controls import Stairs
 from ...plant.numerics.arrays import Floats
 from ...plant.numerics.slots import TRANSMISSION
 from ...plant.release import ENDEMIC_DAYS
+from ..contract import central_forecaster
 
 LIKELY = 0.5
 """From this chance on, a breach counts as unavoidable."""
@@ -35,7 +35,7 @@ _DAYS_TO_NOTICE = 5.0
 """After the reporting delay, until a filter has taken in most of a jump in transmission."""
 _LONGEST_WAIT = 100 * ENDEMIC_DAYS
 """Days after release, for an epidemic that is seen to settle. Nearly all end far sooner."""
-_NO_NOISE, _NORMAL = Uncertainty(), NormalDist()
+_NORMAL = NormalDist()
 
 
 class Danger:
@@ -204,9 +204,7 @@ class Outlook:
 
     @cached_property
     def _centre(self) -> Forecaster:
-        belief = self._belief
-        given = belief.state, belief.parameters, belief.day
-        return Forecaster(belief.model, self._tracker, _NO_NOISE, *given)
+        return central_forecaster(self._belief, self._tracker)
 
     def _fullness(self, samples: Forecaster, orders: Stairs, released: bool, later: bool) -> Floats:
         end, structure = float(self._days), self._belief.model.dynamics.structure

@@ -131,7 +131,7 @@ class SearchCosts:
         problem = self._problem
         time = float(self._problem.edges[k])
         total = score.copy()
-        if problem.sized_for_ever and not problem.limits.lowest.any():
+        if problem.sized_for_ever and not problem.limits.floored:
             total[total + self._sized(self._least_sizes(states, time)) >= best] = math.inf
         rows = np.flatnonzero(total < best)
         result = np.full(len(states), math.inf)
@@ -220,7 +220,7 @@ class SearchCosts:
 
     def _overspent(self, used: Floats) -> Floats | float:
         problem = self._problem
-        if all(problem.stocks) and not problem.limits.lowest.any():
+        if all(problem.stocks) and not problem.limits.floored:
             return 0.0
         limits = [problem.limits.totals[name] or 1.0 for name in problem.totals]
         over = np.maximum(used - list(problem.totals.values()), 0.0) / limits
