@@ -144,14 +144,20 @@ class Moves:
             gaps = np.minimum(gaps, abs(self.rungs(day - 1) - levels).sum(axis=1))
         return int(gaps.argmin())
 
-    def allowed(self, levels: Floats, time: float, switches: float) -> Flags:
-        """Say which packages may follow some levels that have served their dwell time."""
-        rungs = self.rungs(time)
-        changes, measures = (rungs != levels).any(axis=1), (rungs != rungs[0]).any(axis=1)
-        allowed = (abs(rungs - levels) <= self.limits.change + ROUNDING).all(axis=1)
-        allowed &= 1 * changes + measures <= switches  # the release is a switch too
-        allowed &= ~measures | (self.days - time >= self.dwell - TIME_TOLERANCE)
-        return np.asarray(allowed | ~changes)
+    def allowed(self, levels: Floats, time: float, switches: float | Floats) -> Flags:
+        """Say which packages may follow some levels that have served their dwell time.
+
+        For rows of levels and a column of the switches that they have left, each gets a row.
+        """
+        rungs, limits = self.rungs(time), self.limits
+        gaps = abs(rungs - levels[..., None, :])
+        changes, measures = gaps.any(axis=-1), (rungs != rungs[0]).any(axis=1)
+        allowed: Flags = 1 * changes + measures <= switches  # the release is a switch too
+        if limits.gradual:
+            allowed &= (gaps <= limits.change + ROUNDING).all(axis=-1)
+        if self.days - time < self.dwell - TIME_TOLERANCE:
+            allowed &= ~measures
+        return allowed | ~changes
 
     def towards(self, target: Floats, orders: Stairs | None = None) -> Stairs:
         """Go to some levels as fast as the rules allow, and stay there.

@@ -1,36 +1,63 @@
-"""The order in which limits give way if they cannot all be kept. All optimisers read it here."""
+"""The limits of a plan, in the order in which they give way. All optimisers read it here."""
 
 import math
-from functools import cache
-from typing import Generic, NamedTuple, TypeVar
+from collections.abc import Mapping
+from typing import NamedTuple
 
-T = TypeVar("T")
+from .compliance import Slack
+
+STOCK, CAP, AFTER_RELEASE, END_CAP = "stock", "cap", "cap after release", "end cap"
+TOTAL, FINAL_SIZE = "total", "final size"
+TOTALS = STOCK, TOTAL
 
 _FACTOR = 10.0
 """Between the price of one cap and that of the next to give way."""
-_LAST_CAP = 30.0
+LAST_CAP = 30.0
 """The price of the logarithm of the last cap's breach, where that of the final size is 1."""
 _RULES = 1e4
 """The price of a stock or a largest change, relative to the first cap's."""
 
 
-class Priorities(NamedTuple, Generic[T]):
-    """Something for each kind of limit. The first is held longest, and the objective goes first."""
+class Limit(NamedTuple):
+    """One thing that a plan must keep under a value."""
 
-    rules: T
-    """The largest changes of the controls, and stocks that measures use up."""
-    caps: T
-    """Up to the last day, in the order written."""
-    caps_after: T
-    """The same caps after release."""
-    totals: T
-    """Totals of harm, such as deaths."""
-    final_size: T
+    kind: str
+    name: str
+    value: float
+    unit: float
+    """What a miss is measured in: the cap, the whole total, or the population."""
+    price: float
+    """Of a miss of one unit, so that an optimiser gives the limits up in their order."""
+
+    def excess(self, reached: float) -> float:
+        """By how many units a value is above the limit."""
+        return (reached - self.value) / self.unit
+
+    def is_kept(self, reached: float, slack: Slack) -> bool:
+        """Whether a value counts as within the limit."""
+        of_totals = slack.total if self.kind in TOTALS else slack.cap
+        return self.excess(reached) <= (slack.final_size if self.kind == FINAL_SIZE else of_totals)
 
 
-@cache
-def prices(caps: int) -> Priorities[tuple[float, ...]]:
-    """Price a miss of each limit, so that a plan gives them up in that order."""
-    during = tuple(_LAST_CAP * _FACTOR**later for later in range(max(caps, 1) - 1, -1, -1))
-    after, totals = _LAST_CAP / math.sqrt(_FACTOR), _LAST_CAP / _FACTOR
-    return Priorities((_RULES * during[0],), during, (after,), (totals,), (1.0,))
+def price_of_rules(caps: int) -> float:
+    """Give the price of what may never be broken, in a problem with so many caps."""
+    return _RULES * LAST_CAP * _FACTOR ** max(caps - 1, 0)
+
+
+def in_order(
+    given: Mapping[str, Mapping[str, float]], whole_totals: Mapping[str, float]
+) -> list[Limit]:
+    """Put limits, given by kind and name, in order. The first is held longest.
+
+    Stocks that measures use up come first, then the caps as written, and the final size last.
+    """
+    caps, late = len(given[CAP]), LAST_CAP / math.sqrt(_FACTOR)
+    prices = {STOCK: price_of_rules(caps), CAP: LAST_CAP, AFTER_RELEASE: late, END_CAP: late}
+    prices |= {TOTAL: LAST_CAP / _FACTOR, FINAL_SIZE: 1.0}
+    table = []
+    for kind, price in prices.items():
+        for place, (name, value) in enumerate(given[kind].items(), 1):
+            unit = (whole_totals.get(name, value) or 1.0) if kind in TOTALS else value
+            own = price * _FACTOR ** (caps - place) if kind == CAP else price
+            table.append(Limit(kind, name, value, 1.0 if kind == FINAL_SIZE else unit, own))
+    return table

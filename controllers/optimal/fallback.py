@@ -11,10 +11,10 @@ from itertools import pairwise
 import numpy as np
 
 from ...plant.controls import Stairs
-from ...plant.numerics.arrays import Flags, Floats
+from ...plant.numerics.arrays import Floats
 from ...plant.release import people_at_start, release
 from ..moves import ROUNDING
-from .problem import Problem
+from .formulation import ROUGH_SIZE, Formulation
 
 _CANDIDATES = np.linspace(0, 1, 13)[:, None]
 """Levels that are tried at each step: in twelfths, about as fine as a guess needs."""
@@ -26,108 +26,73 @@ _STEPS_IN_A_DURATION = 4
 """The most. The rule is no better for deciding more often."""
 _PEAK_AIM = 0.5
 """Of the peak without measures: the cap that the rule holds where the peak is the objective."""
-_AIM_ABOVE_FLOOR, _LEAST_ROOM = 0.01, 1e-3
-"""Of the final size: where to aim if it is the objective, and how far under a limit at the
-least."""
 
 
-def fallback_rule(problem: Problem) -> Stairs:
+def fallback_rule(problem: Formulation) -> Stairs:
     """Play the rule. It keeps the stocks, and any packages, dwell time and switches."""
     limits, moves = problem.limits, problem.moves
-    caps, aim = _aims(problem)
+    caps, size, aim = _aims(problem)
     on_ladder = moves.packages is not None
     days = moves.held if on_ladder or limits.gradual else problem.duration / _STEPS_IN_A_DURATION
-    edges = np.append(problem.edges[: -1 : max(int(days / moves.step + ROUNDING), 1)], problem.end)
+    edges = np.append(moves.edges[: -1 : max(int(days / moves.step + ROUNDING), 1)], problem.end)
     choices = limits.lowest + _CANDIDATES * (problem.strongest - limits.lowest)
-    stocks = np.array(problem.stocks, dtype=bool)
     state, current, switches = problem.state, moves.current, moves.switches
-    left = np.array(list(problem.totals.values()))
+    left = np.where(problem.stocks, list(problem.totals.values()), np.inf)
     levels = np.tile(limits.lowest, (len(edges) - 1, 1))
     for k, (start, end) in enumerate(pairwise(edges.tolist())):
-        if on_ladder:
-            options, allowed = moves.rungs(start), moves.allowed(current, start, switches)
-            if problem.safe is not None and start < moves.commit and (allowed & problem.safe).any():
-                allowed &= problem.safe
-        else:
-            options = np.minimum(choices, limits.highest_at(start))
+        options = moves.rungs(start) if on_ladder else np.minimum(choices, limits.highest_at(start))
+        if limits.gradual and not on_ladder:
             options = options.clip(current - limits.change, current + limits.change)
-            allowed = np.ones(len(options), dtype=bool)
-        states = state[None].repeat(len(options), axis=0)
-        after = problem.hold(states, options, start, end, _TOLERANCE)
+        after = problem.hold(state[None].repeat(len(options), 0), options, start, end, _TOLERANCE)
         used = after.totals[:, problem.total_columns]
-        allowed &= (used <= left)[:, stocks].all(axis=1)
+        allowed = np.asarray((used <= left).all(axis=1))
+        if on_ladder:
+            allowed &= moves.allowed(current, start, switches)
         if not allowed.any() or (on_ladder and end - start < moves.dwell):
             break
-        safe = allowed & _backed_up(problem, after.states, end, caps, aim)
-        safe &= (after.peaks[:, problem.cap_columns] <= caps[: len(problem.caps)]).all(axis=1)
-        may_end = allowed[0] and not limits.gradual
-        if may_end and _may_end(problem, state, start, caps, aim, k > 0, safe[0]):
-            break
-        strongest = int(np.flatnonzero(allowed)[-1])
-        pick = int(safe.argmax()) if safe.any() else strongest
-        if switches <= 2 and (options[pick] != current).any():  # no later change can make up for it
-            pick = strongest
-        switches -= (options[pick] != current).any()
-        state, current, left = after.states[pick], options[pick], left - used[pick]
-        levels[k] = current
+        strongest, until = options[-1], end + _BACKUP_DURATIONS * problem.duration
+        until = until if problem.released else min(until, problem.end)
+        peaks = problem.hold(after.states, strongest, end, until, _TOLERANCE).peaks
+        safe = allowed & (np.maximum(peaks, after.peaks) <= caps).all(axis=1)
+        if aim < math.inf:
+            safe &= problem.sizes_ahead(after.states, end, strongest) <= aim
+        if allowed[0] and (safe[0] or aim < math.inf) and not limits.gradual:
+            resting = problem.feedback and k and aim < math.inf and problem.dormant(state, start)
+            if _may_end(problem, state, start, caps, math.inf if resting else size):
+                break
+        pick = last = int(np.flatnonzero(allowed)[-1])
+        if safe.any():
+            pick = int(safe.argmax())
+        if (options[pick] != current).any():
+            pick = last if switches <= 2 else pick  # no later change can make up for it
+            switches -= (options[pick] != current).any()
+        state, left = after.states[pick], left - used[pick]
+        current = levels[k] = options[pick]
     return Stairs.of_stages(edges, levels)
 
 
-def _aims(problem: Problem) -> tuple[Floats, float]:
-    """The caps to hold, then any on the peak that is minimised; and the final size to rest at."""
-    caps = list(problem.later_caps.values())
-    size = problem.size_limit
-    objective = problem.objective
-    if objective.peak is not None:
-        free = problem.replay(problem.rest)
-        caps.append(problem.value(free) * _PEAK_AIM)
-    if objective.final_size and size is None:
-        size = problem.size_floor + _AIM_ABOVE_FLOOR
+def _aims(problem: Formulation) -> tuple[Floats, float, float]:
+    """The caps on the tracker's peaks, the final size to end under, and a lower one to aim at."""
+    caps, size = np.full(len(problem.tracker.peaks), np.inf), problem.size.limit
+    caps[problem.cap_columns] = problem.later_caps
+    if problem.objective.peak is not None:
+        j = problem.tracker.peaks.index(problem.objective.peak)
+        caps[j] = min(caps[j], _PEAK_AIM * problem.value(problem.candidate(problem.rest)))
+    if problem.objective.final_size and size is None:
+        size = problem.size.floor + ROUGH_SIZE
     if size is None or math.isnan(size):
-        return np.array(caps), math.inf
-    room = np.fmax((size - problem.size_floor) / 2, _LEAST_ROOM)
-    return np.array(caps), max(size - room, problem.least_size)
+        return caps, math.inf, math.inf
+    aim = max(size - np.fmax(size - problem.size.floor, ROUGH_SIZE / 5) / 2, problem.least_size)
+    return caps, size, aim
 
 
-def _columns(problem: Problem) -> list[int]:
-    peak = problem.objective.peak
-    return problem.cap_columns + ([] if peak is None else [problem.tracker.peaks.index(peak)])
-
-
-def _backed_up(problem: Problem, states: Floats, time: float, caps: Floats, aim: float) -> Flags:
-    strongest = np.minimum(problem.strongest, problem.limits.highest_at(time))
-    end = time + _BACKUP_DURATIONS * problem.duration
-    end = end if problem.released else max(min(end, problem.end), time)
-    peaks = problem.hold(states, strongest, time, end, _TOLERANCE).peaks
-    safe = (peaks[:, _columns(problem)] <= caps).all(axis=1)
-    if aim < math.inf:
-        safe &= problem.sizes_ahead(states, time, strongest) <= aim
-    return np.asarray(safe)
-
-
-def _may_end(
-    problem: Problem, state: Floats, time: float, caps: Floats, aim: float, begun: bool, quiet: bool
-) -> bool:
-    """Whether the free epidemic meets the goal from here. `quiet`: no measures are needed yet."""
-    size = problem.size_limit or aim
-    if (
-        problem.feedback
-        and problem.size_limit is not None
-        and begun
-        and problem.dormant(state, time)
-    ):
-        size = math.inf
-    if (
-        not (quiet or size < math.inf or aim < math.inf)
-        or problem.dynamics.structure.ending == "continues"
-    ):
+def _may_end(problem: Formulation, state: Floats, time: float, caps: Floats, size: float) -> bool:
+    """Whether the free epidemic keeps some caps and a final size from here."""
+    if problem.dynamics.structure.ending == "continues":
         return False
-    if not problem.might_meet(state, time, size if size < math.inf else None):
+    if size < math.inf and problem.least_ending(state, time) > size:
         return False
-    if size < math.inf and problem.sizes_ahead(state[None], time)[0] > size + _AIM_ABOVE_FLOOR:
-        return False
-    free = release(
-        problem.model, state, problem.parameters, time, problem.tracker, _TOLERANCE, deaths=False
-    )
+    given = problem.model, state, problem.parameters, time, problem.tracker
+    free = release(*given, _TOLERANCE, deaths=False)
     ends_at = 1 - free.susceptible[0] / people_at_start(problem.model)
-    return bool((free.peaks[0, _columns(problem)] <= caps).all() and ends_at <= size)
+    return bool((free.peaks[0] <= caps).all() and ends_at <= size)

@@ -9,14 +9,15 @@ from dataclasses import replace
 
 from ...plant import sir
 from ...plant.controls import BARE
-from ..compliance import EXACT, FEEDBACK, Slack
+from ..compliance import EXACT, FEEDBACK
 from ..contract import Status
 from ..goal import GoalError
 from ..objective import Objective
 from ..papers.outbreak import Outbreak, follows_sir
-from .problem import FINAL_SIZE, Problem, Solution
+from ..priorities import AFTER_RELEASE, CAP, END_CAP, FINAL_SIZE, TOTALS, Limit
+from .formulation import Candidate, Formulation, meets
 
-Solve = Callable[[Problem], Solution | None]
+Solve = Callable[[Formulation], Candidate | None]
 
 _AFTER_RELEASE = "To judge only up to the last day, set after_release = false under [goal]."
 _TOO_MANY = "The final size could not be met, so measures lasted only while they still lowered it."
@@ -25,206 +26,144 @@ _NOT_CHASED = (
 )
 _NOT_CONVERGED = "The solver stopped before it converged, so a better plan may exist."
 _FEW_SWITCHES = "`max_switches` limited the plans that were open to it."
-_ROOM = 1e-3
-"""Relative: added to the nearest limit that is offered, so that a new solve can meet it."""
-_ROOM_IN_SIZE = 1e-4
-"""The same for a final size, as a share of the population."""
+_ROOM, _ROOM_IN_SIZE = 1e-3, 1e-4
+"""Added to the nearest limit that is offered, so that a new solve can meet it: relative, and for a
+final size as a share of the population."""
 
 
-def judge(problem: Problem, solution: Solution) -> tuple[Status, str]:
-    """Give a solution's status and note, which come from replaying it and not from the solver."""
-    misses = problem.misses(solution.outcome, _slack(problem))
-    if (
-        misses.final_size
-        and not problem.reopened
-        and problem.may_yet_meet(*misses.final_size.values())
-    ):
-        misses.final_size.clear()
-    notes = []
-    if broken := list(misses.caps) or _broken_already(problem):
-        notes.append(
-            f"{_the_cap(problem, broken)} could not be kept, "
-            "so the plan kept the breach as small as it could."
-        )
-    elif misses.caps_after:
-        notes.append(
-            f"{_the_cap(problem, list(misses.caps_after))} holds up to the last day, but the wave "
-            f"after release would break it. {_AFTER_RELEASE}"
-        )
-    elif misses.final_size and misses.final_size[FINAL_SIZE] > problem.tolerated_size:
+def judge(problem: Formulation, plan: Candidate) -> tuple[Status, str]:
+    """Give a plan's status and note, which come from replaying it and not from the solver."""
+    misses, size, notes = plan.misses(FEEDBACK if problem.feedback else EXACT), problem.size, []
+    if not misses and plan.converged and problem.feedback:
+        return "ok", ""
+
+    def named(*kinds: str) -> str:
+        return " and ".join(limit.name for limit in misses if limit.kind in kinds)
+
+    ends_at = max((at for limit, at in misses.items() if limit.kind == FINAL_SIZE), default=0.0)
+    if problem.moves.coarse_from < problem.end and not problem.reopened:
+        ends_at *= ends_at >= (size.limit or 0.0) + size.deviation  # finer steps may yet meet it
+    alone = problem.caps.keys() == {"prevalence"}
+    cap = "The cap" if alone else f"The cap on {named(CAP) or named(AFTER_RELEASE)}"
+    if named(CAP):
+        notes.append(f"{cap} could not be kept, so the plan kept the breach as small as it could.")
+    elif named(AFTER_RELEASE):
+        notes.append(f"{cap} holds up to the last day, but the wave after release would break it.")
+        notes.append(_AFTER_RELEASE)
+    elif ends_at > (size.tolerated if problem.reopened else 0.0):
         notes.append(_TOO_MANY)
-    if totals := [*misses.rules, *misses.totals]:
-        notes.append(f"The total of {' and '.join(totals)} could not be kept.")
+    for what, kinds in (("end cap on", [END_CAP]), ("total of", TOTALS)):
+        notes += [f"The {what} {named(*kinds)} could not be kept."] if named(*kinds) else []
     if notes and problem.moves.switches < math.inf:
         notes.append(_FEW_SWITCHES)
-    if not solution.converged:
+    if not plan.converged:
         return "failed", " ".join([_NOT_CONVERGED, *notes])
     if notes:
         return "relaxed", " ".join(notes)
-    if misses.final_size:
-        return "ok", _NOT_CHASED
-    return "ok", "" if problem.feedback else _gap(problem, solution)
+    return "ok", _NOT_CHASED if ends_at else "" if problem.feedback else _gap(problem, plan)
 
 
-def refusal(problem: Problem, solve: Solve) -> GoalError:
-    """Which limits conflict, and the nearest goals that a plan does meet."""
-    for name in _broken_already(problem):
-        now = problem.capped_now[name]
-        return GoalError(
-            f"{name} is at {now:.4g} on day {problem.start:g}, so its cap of "
-            f"{problem.caps[name]:g} is broken before any plan can act. The lowest {_key(name)} "
-            f"to try is {_up(now * (1 + _ROOM))}. Under feedback, the breach is brought down.",
-            "controller",
-        )
-    plain = replace(problem, objective=Objective.of("cost", problem.model))
-    conflict = _conflict(plain, solve)
-    limits = [f"by day {problem.end:g}", f"at levels up to {problem.limits.highest.max():g}"]
-    if f"total {BARE}" in conflict and len(conflict) > 1:
-        limits.append(f"on a budget of {problem.budget:g}")
+def refusal(problem: Formulation, solve: Solve) -> GoalError:
+    """Say which limits conflict, and give the nearest goals that a plan does meet."""
+    for name, now in problem.capped_now.items():
+        if not EXACT.keeps_cap(now, cap := problem.caps[name]):
+            return GoalError(
+                f"{name} is at {now:.4g} on day {problem.start:g}, so its cap of {cap:g} is broken "
+                f"before any plan can act. The lowest {_key(name)} to try is "
+                f"{_up(now * (1 + _ROOM))}. Under feedback, the breach is brought down.",
+                "controller",
+            )
+    plain = replace(problem, objective=Objective.of("cost", problem.model), smooth=0.0)
+    conflict = [limit for limit in problem.table if limit.kind != AFTER_RELEASE]
+    for limit in conflict[::-1]:  # down to a set of which no limit can be left out
+        others = [each for each in conflict if each != limit]
+        conflict = others if others and not meets(solve(plain.keeping(others))) else conflict
+    aims = [each for each in conflict if each.name != BARE or each.kind not in TOTALS] or conflict
+    terms = [f"by day {problem.end:g}", f"at levels up to {problem.limits.highest.max():g}"]
+    if aims != conflict:
+        terms.append(f"on a budget of {problem.budget:g}")
     if problem.moves.dwell:
-        limits.append(f"with a `dwell` of {problem.moves.dwell:g} days")
+        terms.append(f"with a `dwell` of {problem.moves.dwell:g} days")
     if problem.moves.switches < math.inf:
-        limits.append(f"in {problem.moves.switches:g} switches (`max_switches`)")
-    aims = [
-        _in_words(problem, limit)
-        for limit in conflict
-        if limit != f"total {BARE}" or len(conflict) == 1
-    ]
-    proven = is_proven(problem.without(set(_limits(problem)) - set(conflict)))
+        terms.append(f"in {problem.moves.switches:g} switches (`max_switches`)")
+    proven = is_proven(problem.keeping(conflict))
     opening = "no plan can" if proven else "no plan was found to"
-    together = ""
+    sentences = [f"{opening} {' and '.join(map(_in_words, aims))}, {', '.join(terms)}."]
     if len(aims) > 1:
-        together = " These limits conflict: without any one of them, a plan meets the others."
-    advice = [text for limit in conflict if (text := _nearest(plain, limit, solve, proven))]
-    sentences = [f"{opening} {' and '.join(aims)}, {', '.join(limits)}.{together}", *advice]
-    if problem.released and (problem.caps or problem.size_limit is not None):
-        shorter = replace(plain, released=False, size_at_end=True)
-        if shorter.meets(solve(shorter)):
-            sentences.append(f"It fails only because of the wave after release. {_AFTER_RELEASE}")
+        sentences.append("These limits conflict: without any one of them, a plan meets the others.")
+    sentences += filter(None, (_nearest(plain, limit, solve, proven) for limit in conflict))
+    late = problem.released and (problem.caps or problem.size.limit is not None)
+    if late and meets(solve(replace(plain, released=False, size_at_end=True))):
+        sentences.append(f"It fails only because of the wave after release. {_AFTER_RELEASE}")
     return GoalError(" ".join(sentences), "controller")
 
 
-def is_proven(problem: Problem) -> bool:
+def is_proven(problem: Formulation) -> bool:
     """Whether a theorem that holds for this model puts the goal out of reach."""
-    size = problem.size_limit
-    cap = problem.caps.get("prevalence")
-    if size is not None and problem.least_size and size < problem.size_floor:
+    size, cap = problem.size.limit, problem.caps.get("prevalence")
+    if size is not None and problem.least_size and size < problem.size.floor:
         return True  # an epidemic with one route of infection ends only past the herd threshold
-    now = _outbreak(problem)
-    if now is None:
+    if not (problem.released and (now := _outbreak(problem))):
         return False
     # In SIR a level never raises the peak to come, and lowers V no faster than `cost_bound` says.
-    if cap is not None and problem.released and not EXACT.keeps_cap(now.peak(now.lowest_r), cap):
+    if cap is not None and not EXACT.keeps_cap(now.peak(now.lowest_r), cap):
         return True
     affordable = min(problem.budget, now.max_level * (problem.end - problem.start)) * now.adherence
-    return problem.released and not problem.size_at_end and _bound(problem, now) > affordable
+    return not problem.size_at_end and _bound(problem, now) > affordable
 
 
-def _slack(problem: Problem) -> Slack:
-    return FEEDBACK if problem.feedback else EXACT
-
-
-def _limits(problem: Problem) -> list[str]:
-    names = [
-        *(f"cap {name}" for name in problem.caps),
-        *(f"total {name}" for name in problem.totals),
-    ]
-    return names if problem.size_limit is None else [*names, FINAL_SIZE]
-
-
-def _conflict(problem: Problem, solve: Solve) -> list[str]:
-    """A set of limits that no plan was found for, none of which can be left out."""
-    dropped: set[str] = set()
-    for limit in reversed(_limits(problem)):
-        if len(dropped) < len(_limits(problem)) - 1:
-            smaller = problem.without(dropped | {limit})
-            if not smaller.meets(solve(smaller)):
-                dropped.add(limit)
-    return [limit for limit in _limits(problem) if limit not in dropped]
-
-
-def _nearest(problem: Problem, limit: str, solve: Solve, proven: bool) -> str:
+def _nearest(problem: Formulation, limit: Limit, solve: Solve, proven: bool) -> str:
     """The tightest value of one limit for which a plan meets all the others."""
-    kind, _, name = limit.partition(" ")
-    objective = {"cap": Objective(peak=name), "total": Objective({name: 1.0})}.get(
-        kind, Objective(final_size=True)
-    )
-    eased = problem.without({limit}, objective=objective)
-    best = solve(eased)
-    if kind != "total" and not eased.meets(best):  # other limits are out of reach as well
-        eased = eased.without({each for each in _limits(eased) if not each.startswith("total")})
-        best = solve(eased)
-    if best is None or not eased.meets(best):
+    if limit.kind == END_CAP:
+        return "Or raise `end_caps`."
+    objective = Objective(peak=limit.name) if limit.kind == CAP else Objective(final_size=True)
+    objective = Objective({limit.name: 1.0}) if limit.kind in TOTALS else objective
+    others = [each for each in problem.table if each != limit]
+    best = solve(eased := problem.keeping(others, objective=objective))
+    if limit.kind not in TOTALS and not meets(best):  # other limits are out of reach as well
+        best = solve(eased := eased.keeping([each for each in others if each.kind in TOTALS]))
+    if best is None or not meets(best):
         return ""
-    value = eased.value(best.outcome)
-    can = "can be" if proven else "was"
-    if kind == "cap":
-        return f"The lowest {_key(name)} that {can} kept is {_up(value * (1 + _ROOM))}."
-    if kind == "total":
-        key = "goal.budget" if name == BARE else f"goal.totals.{name}"
+    value, can = eased.value(best), "can be" if proven else "was"
+    if limit.kind == CAP:
+        return f"The lowest {_key(limit.name)} that {can} kept is {_up(value * (1 + _ROOM))}."
+    if limit.kind in TOTALS:
+        key = "goal.budget" if limit.name == BARE else f"goal.totals.{limit.name}"
         return f"Or raise {key} to {_up(value * (1 + _ROOM))}."
-    size = value + _ROOM_IN_SIZE
-    margin = (
-        f" (a final_size_margin of {_up(size - problem.size_floor)})"
-        if size > problem.size_floor
-        else ""
-    )
-    return f"The least goal.final_size that {can} met is {_up(size)}{margin}."
+    above = value + _ROOM_IN_SIZE - problem.size.floor
+    margin = f" (a final_size_margin of {_up(above)})" if above > 0 else ""
+    return f"The least goal.final_size that {can} met is {_up(value + _ROOM_IN_SIZE)}{margin}."
 
 
-def _in_words(problem: Problem, limit: str) -> str:
-    kind, _, name = limit.partition(" ")
-    if kind == "cap":
-        return f"keep {name} under {problem.caps[name]:g}"
-    if kind == "total":
-        return f"keep the total of {name} under {problem.limits.totals[name]:g}"
-    return f"end at a final size of {problem.size_limit:.4g}"
+def _in_words(limit: Limit) -> str:
+    if limit.kind in TOTALS:
+        return f"keep the total of {limit.name} under {limit.value and limit.unit:g}"
+    if limit.kind == FINAL_SIZE:
+        return f"end at a final size of {limit.value:.4g}"
+    return f"{'keep' if limit.kind == CAP else 'end with'} {limit.name} under {limit.value:g}"
 
 
 def _key(output: str) -> str:
     return "goal.peak" if output == "prevalence" else f"goal.caps.{output}"
 
 
-def _the_cap(problem: Problem, names: list[str]) -> str:
-    return (
-        "The cap" if problem.caps.keys() == {"prevalence"} else f"The cap on {' and '.join(names)}"
-    )
-
-
-def _broken_already(problem: Problem) -> list[str]:
-    slack = _slack(problem)
-    return [
-        name
-        for name, now in problem.capped_now.items()
-        if not slack.keeps_cap(now, problem.caps[name])
-    ]
-
-
-def _outbreak(problem: Problem) -> Outbreak | None:
-    if len(problem.controls) > 1 or not follows_sir(problem.model, 0):
+def _outbreak(problem: Formulation) -> Outbreak | None:
+    if len(problem.limits.controls) > 1 or not follows_sir(problem.model, 0):
         return None
-    return Outbreak.at(
-        problem.model,
-        problem.state,
-        problem.parameters,
-        problem.start,
-        float(problem.limits.highest[0]),
-    )
+    given = problem.model, problem.state, problem.parameters, problem.start
+    return Outbreak.at(*given, float(problem.limits.highest[0]))
 
 
-def _bound(problem: Problem, now: Outbreak) -> float:
+def _bound(problem: Formulation, now: Outbreak) -> float:
     cap = problem.caps.get("prevalence")
-    return sir.cost_bound(now.r0, now.gamma, now.s, now.i, size=problem.size_limit, cap=cap)
+    return sir.cost_bound(now.r0, now.gamma, now.s, now.i, size=problem.size.limit, cap=cap)
 
 
-def _gap(problem: Problem, solution: Solution) -> str:
-    now = _outbreak(problem)
-    if now is None or problem.size_at_end or not problem.released:
+def _gap(problem: Formulation, plan: Candidate) -> str:
+    now = _outbreak(problem) if problem.released and not problem.size_at_end else None
+    if now is None or not 0 < (bound := _bound(problem, now)) < math.inf:
         return ""
-    bound = _bound(problem, now)
-    cost = problem.controls.from_arrays(solution.orders).cost(problem.start)
-    if not 0 < bound < math.inf:
-        return ""
+    cost = problem.limits.controls.from_arrays(plan.orders).cost(problem.start)
     return (
         f"The plan costs {cost:.4g} level-days: a gap of {cost / bound - 1:.1%} "
         f"to the lower bound for its goal, {bound:.4g}."

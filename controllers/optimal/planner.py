@@ -1,8 +1,9 @@
 """Optimal control for any model, and MPC: the same planner, run again from each new belief."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Annotated, Literal, Self
+from copy import copy
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
@@ -21,8 +22,9 @@ from ..moves import Moves, Rules
 from ..objective import Objective, Weights
 from .fallback import fallback_rule
 from .feasibility import is_proven, judge, refusal
+from .final_size import SizeGoal
+from .formulation import Candidate, Formulation, meets
 from .nlp import continuous
-from .problem import Problem, Solution
 from .search import forward_search
 
 _FINE_STEPS = 2
@@ -38,9 +40,9 @@ else:
     Package = table_or(Level, Level)
 
 
-@dataclass(frozen=True)
-class _Memory:
-    solution: Solution | None = None
+class _Memory(NamedTuple):
+    orders: Stairs | None = None
+    """The optimiser's last plan, from which it starts the next."""
     account: Account | None = None
 
 
@@ -102,12 +104,10 @@ class Optimal(Planner):
         return Abilities(optimises=True, weights=weights, step=self.step or 1.0, **rules)
 
     def check(self, model: Model, goal: Goal, days: int) -> None:
-        self._rules(model, goal)
+        if self._rules(model, goal)[1].final_size:
+            need_final_size(model, "minimise")
         for package in self.levels or ():
             check_level(package, model, goal, "levels")
-        with under("minimise"):
-            if self._objective(model).final_size:
-                need_final_size(model, "")
         if self.final_size_at == "horizon" and not _limits_size(goal):
             raise InputError("needs a final size under [goal] to apply to.", "final_size_at")
         steps = min(days, self.horizon or days) / (self.step or 1)
@@ -121,108 +121,82 @@ class Optimal(Planner):
             )
 
     def plan(self, belief: Belief, situation: Situation) -> Plan:
-        memory: _Memory = situation.memory or _Memory()
-        moves = self._rules(belief.model, situation.goal).moves(situation, self.horizon or math.inf)
-        if moves.dwell > min(moves.end, situation.days) - situation.delay:
-            return self._never_acting(belief, situation, moves)
-        if self.levels and self.abilities.needs_feedback and has_spread(belief):
-            moves = replace(moves, coarse_from=moves.commit + _FINE_STEPS * moves.step)
-        problem = self._problem(belief, situation, moves)
+        last, account = situation.memory or _Memory()
+        problem = self._formulated(belief, situation)
+        moves, risk = problem.moves, self._guarded_risk()
+        if moves.dwell > (days := min(moves.end, situation.days) - situation.delay):
+            return _never_acting(problem, situation, days)
         if moves.start >= moves.commit - TIME_TOLERANCE:  # nothing can change yet
-            ahead = memory.solution.orders if memory.solution else problem.rest
-            return Plan(_schedule(situation, moves, ahead), memory=memory)
+            return Plan(_schedule(situation, moves, last or problem.rest), memory=situation.memory)
 
-        risk = self._guarded_risk()
-        guard = risk and Guard(belief, situation, moves, risk, memory.account)
-        solution = None if self.levels else problem.finished()
-        planned = problem
-        if solution is None:
+        guard = Guard(belief, situation, moves, risk, account) if risk else None
+        best, planned = None if self.levels else problem.finished(), problem
+        if best is None:
             planned = _with_room(problem, guard) if guard else problem
-            solution = self._solve(planned, memory.solution, belief, situation)
+            best = self._solve(planned, last)
         # A failed solve proves nothing about the goal, but a theorem may.
-        if not problem.feedback and (
-            not problem.meets(solution) if solution else is_proven(problem)
-        ):
-            raise refusal(
-                problem,
-                lambda eased: eased.finished() or self._solve(eased, None, belief, situation),
-            )
-        status, note = judge(problem, solution) if solution else ("failed", _FALLBACK)
-        orders = solution.orders if solution else fallback_rule(planned)
-        account = None
+        if not problem.feedback and (not meets(best) if best else is_proven(problem)):
+            raise refusal(problem, lambda eased: eased.finished() or self._solve(eased, None))
+        status, note = judge(problem, best) if best else ("failed", _FALLBACK)
+        orders = best.orders if best else fallback_rule(planned)
         if guard:
             verdict = guard.review(Stairs.flat(moves.current).then(moves.start, orders))
             orders, account = verdict.orders, verdict.account
             if verdict.warning:
                 status = "relaxed" if status == "ok" else status
                 note = f"{note} {verdict.warning}".strip()
-        return Plan(_schedule(situation, moves, orders), status, note, _Memory(solution, account))
+        memory = _Memory(best.orders if best else None, account)
+        return Plan(_schedule(situation, moves, orders), status, note, memory)
 
-    def _never_acting(self, belief: Belief, situation: Situation, moves: Moves) -> Plan:
-        """No level can be held for the dwell time, which matters if the goal needs measures."""
-        moves = replace(moves, start=float(situation.day))
-        problem = self._problem(belief, situation, moves)
-        schedule = _schedule(situation, moves, problem.rest)
-        if problem.meets(problem.solution(problem.rest)):
-            return Plan(schedule)
-        days = moves.end - situation.delay
-        why = f"is longer than the {days:g} days that a plan covers, so no measures can be taken."
-        if not problem.feedback:
-            raise GoalError(f"{why} The goal needs some. Shorten it.", "dwell")
-        return Plan(schedule, "relaxed", f"`dwell` {why}")
-
-    def _rules(self, model: Model, goal: Goal) -> Rules:
-        known: dict[Limits, Rules] = self._once(dict)
-        limits = goal.limits(model)
-        if limits not in known:
-            known[limits] = Rules.of(self.abilities, model, goal)
+    def _rules(self, model: Model, goal: Goal) -> tuple[Rules, Objective]:
+        known: dict[Limits, tuple[Rules, Objective]] = self._once(dict)
+        if (limits := goal.limits(model)) not in known:
+            rules = Rules.of(self.abilities, model, goal)
+            with under("minimise"):
+                known[limits] = rules, Objective.of(self.weights or self.minimise, model)
         return known[limits]
-
-    def _objective(self, model: Model) -> Objective:
-        return Objective.of(self.weights or self.minimise, model)
 
     def _guarded_risk(self) -> float | None:
         return None
 
-    def _solve(
-        self, problem: Problem, last: Solution | None, belief: Belief, situation: Situation
-    ) -> Solution | None:
+    def _solve(self, problem: Formulation, last: Stairs | None) -> Candidate | None:
         if problem.moves.packages is None:
             return continuous.solve(problem, last)
         thorough = last is None and not self.abilities.needs_feedback
-        return forward_search.solve(problem, problem.moves.packages, last, thorough)
+        return forward_search.solve(problem, last, thorough)
 
-    def _problem(self, belief: Belief, situation: Situation, moves: Moves) -> Problem:
-        model, goal, limits = belief.model, situation.goal, moves.limits
+    def _formulated(self, belief: Belief, situation: Situation) -> Formulation:
+        model, goal, feedback = belief.model, situation.goal, situation.every is not None
+        rules, objective = self._rules(model, goal)
+        moves, limits = rules.moves(situation, self.horizon or math.inf), rules.limits
+        if self.levels and rules.abilities.needs_feedback and has_spread(belief):
+            moves = replace(moves, coarse_from=moves.commit + _FINE_STEPS * moves.step)
         state = central_state(belief)
-        used = {name: situation.totals.get(name, 0.0) for name in limits.totals}
+        left = {
+            name: most - situation.totals.get(name, 0.0) for name, most in limits.totals.items()
+        }
         if moves.start > situation.day:
-            tracker = model.dynamics.tracker((), used)
-            span = situation.day, moves.start
-            wait = tracker.advance(state, belief.parameters, situation.past, *span)
-            state = wait.states[0]
-            for name in used:
-                used[name] += wait.totals[0, tracker.totals.index(name)]
-        if BARE in used:
-            used[BARE] = situation.past.cost(0, moves.start)
-        objective = self._objective(model)
-        floor = math.nan
-        if _limits_size(goal) or (not objective.is_cost and model.dynamics.structure.closed):
-            floor = size_floor(belief)
-        margin = goal.final_size_margin
-        return Problem(
+            tracker, span = model.dynamics.tracker((), left), (situation.day, moves.start)
+            (state,), _, (used,) = tracker.advance(state, belief.parameters, situation.past, *span)
+            left = {name: most - used[tracker.totals.index(name)] for name, most in left.items()}
+        if BARE in left:
+            left[BARE] = limits.budget - situation.past.cost(0, moves.start)
+        sized = _limits_size(goal) or (not objective.is_cost and model.dynamics.structure.closed)
+        floor, margin = size_floor(belief) if sized else math.nan, goal.final_size_margin
+        size = goal.final_size if margin is None else floor + margin
+        return Formulation(
             belief=belief,
             state=state,
             moves=moves,
-            caps=limits.caps,
-            totals={name: max(limit - used[name], 0.0) for name, limit in limits.totals.items()},
-            size_limit=goal.final_size if margin is None else floor + margin,
-            size_floor=floor,
             objective=objective,
+            smooth=0.0,
+            caps=limits.caps,
+            end_caps={},
+            totals={name: max(amount, 0.0) for name, amount in left.items()},
+            size=SizeGoal(size, floor, belief if feedback and objective.is_cost else None),
             size_at_end=self.final_size_at == "horizon" or not goal.after_release,
-            released=goal.after_release
-            and (situation.every is None or moves.end >= situation.days),
-            feedback=situation.every is not None,
+            released=goal.after_release and (not feedback or moves.end >= situation.days),
+            feedback=feedback,
             reopened=bool(situation.past) and not limits.any_measures(moves.current),
         )
 
@@ -257,30 +231,42 @@ def _limits_size(goal: Goal) -> bool:
     return goal.final_size is not None or goal.final_size_margin is not None
 
 
-def _with_room(problem: Problem, guard: Guard) -> Problem:
+def _never_acting(problem: Formulation, situation: Situation, days: float) -> Plan:
+    """No level can be held for the dwell time, which matters if the goal needs measures."""
+    moves = replace(problem.moves, start=float(situation.day))
+    problem = replace(problem, moves=moves, state=central_state(problem.belief))
+    schedule = _schedule(situation, moves, problem.rest)
+    if meets(problem.candidate(problem.rest)):
+        return Plan(schedule)
+    why = f"is longer than the {days:g} days that a plan covers, so no measures can be taken."
+    if not problem.feedback:
+        raise GoalError(f"{why} The goal needs some. Shorten it.", "dwell")
+    return Plan(schedule, "relaxed", f"`dwell` {why}")
+
+
+def _with_room(problem: Formulation, guard: Guard) -> Formulation:
     """Leave room for the spread in later moves, and allow only safe packages in the first."""
     moves, room = problem.moves, guard.planning_caps()
-    safe = None if moves.packages is None else guard.safe_packages()
+    problem = copy(problem)
     if moves.switches < math.inf:
         # The guard takes a switch only if the spread turns out badly, so a plan spends fewer on it.
         room = {name: math.sqrt(fraction) for name, fraction in room.items()}
-    return _with_reserve(replace(problem, room=room, safe=safe))
+    problem.room, problem.safe = room, None if moves.packages is None else guard.safe_packages()
+    return _with_reserve(problem)
 
 
-def _with_reserve(problem: Problem) -> Problem:
+def _with_reserve(problem: Formulation) -> Formulation:
     """While the final size is ill known, keep a switch for the correction that reports will ask.
 
     The strongest package is left to the guard too, if the others can keep the caps. To go there and
     back takes two switches, for a fine fit that would not last.
     """
     moves, safe = problem.moves, problem.safe
-    if safe is None or not (2 < moves.switches < math.inf and problem.size_is_ill_known):
+    if safe is None or not (2 < moves.switches < math.inf and problem.size.is_ill_known):
         return problem
-    problem = replace(problem, moves=replace(moves, switches=moves.switches - 1))
-    packages = moves.rungs(math.inf)[:-1]
-    below_the_top = moves.rung(moves.current, moves.start) < len(packages)
-    if below_the_top and len(packages) > 1 and safe[:-1].any():
+    moves, packages = replace(moves, switches=moves.switches - 1), moves.rungs(math.inf)[:-1]
+    if moves.rung(moves.current, moves.start) < len(packages) > 1 and safe[:-1].any():
         held = problem.hold(problem.state, packages[-1], problem.start, problem.end).peaks[0]
         if (held[problem.cap_columns] <= list(problem.caps.values())).all():
-            return replace(problem, moves=replace(problem.moves, packages=packages), safe=safe[:-1])
-    return problem
+            moves, safe = replace(moves, packages=packages), safe[:-1]
+    return replace(problem, moves=moves, safe=safe)

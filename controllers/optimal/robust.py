@@ -5,15 +5,14 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtri
 
-from ...estimators import Belief
 from ...inputs.errors import InputError
 from ...plant import Model
+from ...plant.controls import Stairs
 from ...plant.numerics.arrays import Floats
-from ..contract import Situation
 from ..goal import Goal
+from .formulation import Candidate, Formulation
 from .nlp import continuous, scenario_tree
 from .planner import MPC
-from .problem import Problem, Solution
 
 _DEFAULT_RISK = 0.05
 """The outer branches then span the 90% interval, as every table here does."""
@@ -39,25 +38,18 @@ class DoMPC(MPC):
     def _guarded_risk(self) -> None:
         return None
 
-    def _solve(
-        self, problem: Problem, last: Solution | None, belief: Belief, situation: Situation
-    ) -> Solution | None:
-        branches = _branches(belief, situation, problem, self.risk or _DEFAULT_RISK)
+    def _solve(self, problem: Formulation, last: Stairs | None) -> Candidate | None:
+        branches = _branches(problem, self.risk or _DEFAULT_RISK)
         return continuous.solve(problem, last, partial(scenario_tree.solve, branches))
 
 
-def _branches(
-    belief: Belief, situation: Situation, problem: Problem, risk: float
-) -> tuple[Floats, Floats]:
+def _branches(problem: Formulation, risk: float) -> tuple[Floats, Floats]:
     """For each branch: the factor on the infected share, and the parameters."""
-    dynamics, samples = belief.model.dynamics, belief.parameter_samples
-    ahead = dynamics.advance(
-        belief.state_samples, samples, situation.past, belief.day, problem.moves.commit
-    )
-    caps = problem.caps or {"prevalence": 1.0}
-    values = dynamics.outputs(
-        tuple(caps), ahead.states, samples, problem.moves.current, problem.moves.commit
-    )
+    belief, dynamics, moves = problem.belief, problem.dynamics, problem.moves
+    samples, caps = belief.parameter_samples, problem.caps or {"prevalence": 1.0}
+    now = Stairs.flat(moves.current)
+    ahead = dynamics.advance(belief.state_samples, samples, now, belief.day, moves.commit).states
+    values = dynamics.outputs(tuple(caps), ahead, samples, moves.current, moves.commit)
     danger = np.log(np.maximum((values / list(caps.values())).max(axis=1), 1e-300))
     scores = (danger - danger.mean()) / (danger.std() + 1e-9)
     logs = np.log(abs(np.column_stack([dynamics.infected(belief.state_samples), samples])) + 1e-300)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -13,14 +12,15 @@ from ....plant.models.equations import Equations
 from ....plant.numerics.arrays import Floats
 from ...compliance import FEEDBACK, Slack
 from ...objective import Objective
+from ...priorities import AFTER_RELEASE, CAP, END_CAP, FINAL_SIZE, TOTALS
 from ..fallback import fallback_rule
-from ..problem import Problem, Solution
+from ..final_size import SizeGoal
+from ..formulation import Candidate, Formulation, meets
 from . import ending, interior_point
-from .interior_point import Program
-from .transcription import Layout, Margins, lay_out, transcribe
+from .transcription import Settings, Transcription
 
-Method = Callable[[Layout, Program, Floats, float], tuple[Floats, bool] | None]
-"""From a first guess and a first barrier: each stage's levels, and whether it converged."""
+Method = Callable[[Transcription, float], tuple[Floats, bool, int] | None]
+"""From a first barrier: each stage's levels, whether it converged, and in how many iterations."""
 
 _COLD_BARRIER, _WARM_BARRIER, _CORRECTING_BARRIER = 1e-2, 3e-3, 1e-4
 """In stage costs. The nearer a start is to the solution, the lower the barrier begins."""
@@ -30,29 +30,25 @@ _ITERATIONS = 600
 """Ten times what a hard plan takes."""
 _CONVERGED = 1e-3
 """In stage costs: by how much the objective may still be off when the iterations end."""
-_SNAP = 2e-4
+_SNAP, _SNAP_IN_FEEDBACK = 2e-4, 1e-3
 """Of its range. An interior-point method stops just short of a bound, and is put on it."""
-_WIDER_SNAP_IN_FEEDBACK = 5
-"""A factor on that. Feedback ends at a higher barrier, and so further from the bounds."""
 _MORE_STAGES = 1.5
 """The factor by which the planned stages grow while the last of them still has measures."""
-_CORRECTIONS = 8
-"""Rounds of solving and replaying. Two or three are usual."""
+_ROUNDS, _ROUNDS_IN_FEEDBACK = 9, 3
+"""Of solving and replaying, at the most. Two or three are usual for a plan that is made once."""
 _FEEDBACK_MARGINS, _OPEN_LOOP_MARGINS = (2e-4, 1e-5), (1e-6, 1e-7)
-"""To start with, on a cap and on the final size: about the fixed steps' error, which only a plan
+"""To start with, on a cap and on any other limit: about the fixed steps' error, which only a plan
 that is made once corrects."""
 _OVERSHOOT = 1.2
 """A margin grows by this times the miss, so that the next replay lands inside."""
 _ROW_KEPT = 1e-4
-"""A row that the optimiser left less than this above its ceiling counts as kept. For a total, it is
-a share of the limit."""
+"""A row that the optimiser left less than this above its ceiling counts as kept."""
 _SETTLED = 1e-5
 """Relative, of the objective: a correction that gains less is the last."""
 _STEP_ERROR = 0.02
 """Relative, of a peak: a plan that its replay misses by more is solved again in finer steps."""
-_LARGEST_WAVE_CORRECTION, _LARGEST_SIZE_CORRECTION = _STEP_ERROR / 20, _STEP_ERROR / 200
-"""The most of a miss that one round adds to a margin, where the ending is fitted. The next fit
-takes back the rest."""
+_LARGEST_CORRECTION = {AFTER_RELEASE: 1e-3, FINAL_SIZE: 1e-4}
+"""What one round adds to a margin where the ending is fitted. The next fit takes back the rest."""
 _FINEST = 4
 """The most by which the steps are shortened. Their error falls at least with its square."""
 _FAR_OFF = 60
@@ -63,248 +59,153 @@ _STRICT = Slack(0.0, 0.0, 1e-12)
 """A plan that is made once aims to be inside its limits, and not just within their slack."""
 
 
-def by_interior_point(problem: Problem) -> Method:
+def by_interior_point(posed: Transcription, barrier: float) -> tuple[Floats, bool, int] | None:
     """The usual method."""
-    last = _LAST_BARRIER_IN_FEEDBACK if problem.feedback else _LAST_BARRIER
-
-    def method(
-        _layout: Layout, program: Program, guess: Floats, first: float
-    ) -> tuple[Floats, bool] | None:
-        points, gap, _ = interior_point.solve(program, guess, first, last, _ITERATIONS)
-        levels = points[:, len(program.start) : -1]
-        return (levels, gap < _CONVERGED) if math.isfinite(gap + levels.sum()) else None
-
-    return method
+    last = _LAST_BARRIER_IN_FEEDBACK if posed.problem.feedback else _LAST_BARRIER
+    points, gap, steps = interior_point.solve(
+        posed.program, posed.guess, barrier, last, _ITERATIONS
+    )
+    levels = points[:, posed.stages.size : -1]
+    return (levels, gap < _CONVERGED, steps) if math.isfinite(gap + levels.sum()) else None
 
 
-def solve(problem: Problem, last: Solution | None, method: Method | None = None) -> Solution | None:
+def solve(
+    problem: Formulation, last: Stairs | None, method: Method = by_interior_point
+) -> Candidate | None:
     """The best plan, or the one of least harm. None if the method fails from every start."""
-    method = method or by_interior_point(problem)
     found = []
-    if last is not None and (last.orders.measures_after(problem.start) or problem.whole_horizon):
-        solution = _refine(problem, last, method, warm=True)
-        if solution is not None and solution.converged:
-            return solution
-        found.append(solution)
+    if last is not None and (problem.whole_horizon or last.measures_after(problem.start)):
+        found.append(_improve(problem, last, method, warm=True))
+        if found[0] and found[0].converged:
+            return found[0]
     starts = _starts(problem, last is None)
-    found += [_refine(problem, start, method, warm=False) for start in starts]
+    found += [_improve(problem, start, method, warm=False) for start in starts]
     if last is None and all(_falls_short(problem, each) for each in found):
         # A limit may have looked out of reach only from near those plans.
-        strongest = problem.solution(problem.holding(problem.strongest))
-        if not any(_same(problem, start.orders, strongest.orders) for start in starts):
-            found.append(_refine(problem, strongest, method, warm=False))
+        starts.append(problem.holding(problem.strongest))
+        found.append(_improve(problem, starts[-1], method, warm=False))
         if any(found) and all(_falls_short(problem, each) for each in found):
-            sound = filter(problem.meets, (*starts, strongest))
+            sound = filter(meets, map(problem.candidate, starts))
             found += [each._replace(converged=False) for each in sound]
-    return min(filter(None, found), key=problem.harm, default=None)
+    plans = [each for each in found if each]
+    return min(plans, key=problem.harm) if len(plans) > 1 else next(iter(plans), None)
 
 
-def _falls_short(problem: Problem, solution: Solution | None) -> bool:
+def _falls_short(problem: Formulation, plan: Candidate | None) -> bool:
     """Feedback may give up some of the final size on purpose, so there only the caps count."""
-    if solution is None or not problem.feedback:
-        return not problem.meets(solution)
-    return bool(problem.misses(solution.outcome, FEEDBACK).caps)
+    if plan is None or not problem.feedback:
+        return not meets(plan)
+    return any(limit.kind in (CAP, END_CAP) for limit in plan.misses(FEEDBACK))
 
 
-def _same(problem: Problem, first: Stairs, second: Stairs) -> bool:
-    return np.array_equal(problem.levels(first), problem.levels(second))
-
-
-def _starts(problem: Problem, first: bool) -> list[Solution]:
+def _starts(problem: Formulation, first: bool) -> list[Stairs]:
     """Suppression, ending near the herd threshold and no measures can each be a local optimum."""
-    starts = [fallback_rule(problem)]
-    priced = tuple(problem.objective.integrals)
+    starts, priced = [fallback_rule(problem)], tuple(problem.objective.integrals)
     if first and (problem.objective.terminal or problem.dynamics.once(_prices_harm, priced)):
         starts.append(problem.holding(problem.strongest))
-        if problem.dynamics.structure.closed and not math.isnan(problem.size_floor):
-            size = problem.size_floor + _GUESS_MARGIN
-            limited = replace(
-                problem, objective=Objective.of("cost", problem.model), size_limit=size
-            )
-            starts.append(fallback_rule(limited))
-    distinct = {problem.levels(start).tobytes(): start for start in starts}
-    return [problem.solution(start) for start in distinct.values()]
+        if problem.dynamics.structure.closed and not math.isnan(floor := problem.size.floor):
+            cost, size = Objective.of("cost", problem.model), SizeGoal(floor + _GUESS_MARGIN, floor)
+            starts.append(fallback_rule(replace(problem, objective=cost, size=size)))
+    return list({problem.levels(start).tobytes(): start for start in starts}.values())
 
 
 def _prices_harm(equations: Equations, priced: tuple[str, ...]) -> bool:
     return any(ca.depends_on(equations.exact.outputs[name], equations.x) for name in priced)
 
 
-def _refine(problem: Problem, start: Solution, method: Method, warm: bool) -> Solution | None:
-    """Improve a plan. Stages long after its last measure are left out until one is wanted."""
-    guess = problem.levels(start.orders)
-    count, stages = _stages_to_plan(problem, start)
-    cap, size = _FEEDBACK_MARGINS if problem.feedback else _OPEN_LOOP_MARGINS
-    caps = np.full(len(problem.caps), cap)
-    margins = Margins(caps, caps, np.full(len(problem.totals), size), size)
-    found: list[Solution] = []
-    refinement = 1
-    usual = _usual(problem, start, warm)
-    rounds = 0
-    barrier = _WARM_BARRIER if warm else _COLD_BARRIER
-    while rounds <= _CORRECTIONS:
-        layout = lay_out(problem, count, refinement)
-        fitted = _fit(problem, layout, guess, margins)
-        program, first = transcribe(problem, layout, guess, usual, margins, fitted)
-        answer = method(layout, program, first, barrier)
-        if answer is None:
-            if refinement > 1:
-                break
-            refinement = _FINEST  # the steps may have been unstable
-            continue
-        guess = np.tile(problem.limits.lowest, (len(guess), 1))
-        guess[:count] = _tidy(problem, answer[0][:count], program.low[:count], program.high[:count])
-        if count < stages and guess[count - 1].any():
-            count = min(math.ceil(count * _MORE_STAGES), stages)
-            continue
-        found.append(_within_stocks(problem, guess[:count], answer[1]))
-        exact = ending.is_exact(problem, layout.terms, layout.stages.shape.watched)
-        if problem.feedback and exact and not _falls_short(problem, found[-1]):
-            break  # the next decision is the correction
-        corrected, coarse = _corrected(problem, layout, program, answer[0], found[-1], margins)
-        coarse = coarse and refinement < _FINEST
-        if _is_settled(problem, found, exact, corrected is margins and not coarse, warm):
+def _improve(problem: Formulation, start: Stairs, method: Method, warm: bool) -> Candidate | None:
+    """Solve from some orders, and again while the replay shows an error of the transcription."""
+    on_caps, on_others = _FEEDBACK_MARGINS if problem.feedback else _OPEN_LOOP_MARGINS
+    margins = {
+        limit: on_others if limit.kind in (*TOTALS, FINAL_SIZE) else on_caps
+        for limit in problem.table
+    }
+    settings = Settings(0, 1, margins, problem.scale_near(start))
+    barrier, found = _WARM_BARRIER if warm else _COLD_BARRIER, list[Candidate]()
+    while len(found) < (_ROUNDS_IN_FEEDBACK if problem.feedback else _ROUNDS):
+        solved = _solve_far_enough(problem, start, settings, method, barrier)
+        if solved is None and settings.refinement > 1:
             break
-        refinement *= 2 if coarse else 1
-        margins = corrected
-        rounds = rounds + 1
-        warm = True
-        barrier = _CORRECTING_BARRIER if exact and not coarse else _WARM_BARRIER
-    return found[0] if len(found) == 1 else min(found, key=problem.harm, default=None)
+        if solved is None:  # the steps may have been unstable
+            settings = settings._replace(refinement=_FINEST)
+            continue
+        posed, plan = solved
+        found.append(plan)
+        trusted = posed.exact or (problem.feedback and (warm or len(found) > 1))
+        if problem.feedback and trusted and not _falls_short(problem, plan):
+            break  # the next decision is the correction
+        start, settings = plan.orders, _corrected(posed, plan)
+        settled = len(found) > 1 and math.isclose(*map(problem.value, found[-2:]), rel_tol=_SETTLED)
+        if settings == posed.settings and (trusted or settled):
+            break
+        same_steps = settings.refinement == posed.settings.refinement
+        barrier = _CORRECTING_BARRIER if posed.exact and same_steps else _WARM_BARRIER
+    if len(found) < 2:
+        return next(iter(found), None)
+    return min(found, key=problem.harm)._replace(iterations=sum(p.iterations for p in found))
 
 
-def _stages_to_plan(problem: Problem, start: Solution) -> tuple[int, int]:
-    """How many to begin with, and the most."""
-    stages = len(problem.edges) - 1
-    if problem.whole_horizon:
-        return stages, stages
-    end = max(problem.moves.commit if problem.feedback else 0, start.orders.times[-1])
-    count = min(int(np.searchsorted(problem.edges, end + problem.duration)) + 1, stages)
-    if problem.feedback:
-        far = int(np.searchsorted(problem.edges, end + _FAR_OFF * problem.duration))
-        stages = min(stages, max(far, count))
-    return count, stages
+def _solve_far_enough(
+    problem: Formulation, start: Stairs, settings: Settings, method: Method, barrier: float
+) -> tuple[Transcription, Candidate] | None:
+    """Solve once. Stages long after the last measure are left out until one of them is wanted."""
+    edges, guess, iterations = problem.moves.edges, problem.levels(start), 0
+    count = most = len(edges) - 1
+    if not problem.whole_horizon:
+        end = max(problem.moves.commit * problem.feedback, start.times[-1])
+        reach = end + problem.duration, end + _FAR_OFF * problem.duration
+        near, far = edges.searchsorted(reach).tolist()
+        count = settings.count or min(near + 1, most)
+        most = min(most, max(far, count)) if problem.feedback else most
+    while True:
+        posed = Transcription(problem, guess, settings._replace(count=count))
+        if (answer := method(posed, barrier)) is None:
+            return None
+        posed.guess, iterations = np.ascontiguousarray(answer[0]), iterations + answer[2]
+        guess[:count], guess[count:] = _tidy(posed), problem.limits.lowest
+        if count == most or not guess[count - 1].any():
+            plan = problem.candidate(Stairs.of_stages(edges, guess[:count]))
+            return posed, plan._replace(converged=answer[1], iterations=iterations)
+        count = min(math.ceil(count * _MORE_STAGES), most)
 
 
-def _usual(problem: Problem, start: Solution, warm: bool) -> float:
-    """The size of the objective, by which it is scaled."""
-    if problem.objective.is_cost or problem.objective.final_size:
-        return 1.0
-    value = abs(problem.value(problem.replay(start.orders) if warm else start.outcome))
-    if not value > 0:  # a guess that costs nothing says nothing about what measures would
-        value = abs(problem.value(problem.replay(problem.holding(problem.limits.highest))))
-    return value or 1.0
-
-
-def _fit(problem: Problem, layout: Layout, guess: Floats, margins: Margins) -> ending.Fit:
-    state = problem.state
-    end = float(layout.times[-1])
-    if not ending.is_exact(problem, layout.terms, layout.stages.shape.watched):
-        orders = problem.orders(guess[: layout.count])
-        state = problem.tracker.advance(
-            state, problem.parameters, orders, problem.start, end
-        ).states[0]
-    size = max(problem.size_aim or 0.0, problem.least_size) - margins.size
-    return ending.fit(problem, layout.stages, layout.terms, state, end, size)
-
-
-def _tidy(problem: Problem, levels: Floats, low: Floats, high: Floats) -> Floats:
-    """The levels on their bounds where they are nearly there, and within any largest change."""
-    near = _SNAP * (high - low) * (_WIDER_SNAP_IN_FEEDBACK if problem.feedback else 1)
+def _tidy(posed: Transcription) -> Floats:
+    """Put levels on the bounds that they nearly reach, and take back what rounding has added."""
+    problem, count, limits = posed.problem, posed.settings.count, posed.problem.limits
+    levels, low, high = posed.guess[:count], posed.program.low[:count], posed.program.high[:count]
+    near = (high - low) * (_SNAP_IN_FEEDBACK if problem.feedback else _SNAP)
     levels = np.where(levels < low + near, low, np.where(levels > high - near, high, levels))
-    if problem.limits.gradual:
-        before, change = problem.moves.current, problem.limits.change
-        for k in range(len(levels)):
-            before = levels[k] = levels[k].clip(before - change, before + change).clip(low[k], None)
+    before = problem.moves.current
+    for k in range(count * limits.gradual):
+        before = np.minimum(np.maximum(levels[k], before - limits.change), before + limits.change)
+        before = levels[k] = np.maximum(before, low[k])
+    if problem.budget < math.inf:
+        days = np.diff(posed.times[: count + 1])
+        spare, asked = problem.budget - (days @ low).sum(), (days @ (levels - low)).sum()
+        if asked > spare:
+            levels = low + (levels - low) * max(spare / asked * (1 - 1e-12), 0.0)
     return levels
 
 
-def _within_stocks(problem: Problem, levels: Floats, converged: bool) -> Solution:
-    """The plan, with the level-days that rounding put over the budget taken back."""
-    days = np.diff(problem.edges[: len(levels) + 1])
-    lowest = problem.limits.lowest
-    spare = problem.budget - days.sum() * lowest.sum()
-    asked = float(days @ (levels - lowest).sum(axis=1))
-    if asked > spare:
-        levels = lowest + (levels - lowest) * max(spare / asked * (1 - 1e-12), 0.0)
-    return problem.solution(problem.orders(levels), converged)
-
-
-def _corrected(
-    problem: Problem,
-    layout: Layout,
-    program: Program,
-    levels: Floats,
-    solution: Solution,
-    margins: Margins,
-) -> tuple[Margins, bool]:
-    """Margins that take back what the fixed steps got wrong, and whether those were too coarse."""
-    outcome = solution.outcome
-    misses = problem.misses(outcome, _STRICT)
-    if not any(misses):
-        return margins, False
-    if misses.caps_after:  # the wave after the last measure may still lie within the stages
-        outcome = problem.replay(solution.orders, float(layout.times[layout.count]))
-        misses = problem.misses(outcome, _STRICT)
-    aimed = interior_point.excesses(
-        program, np.column_stack([levels, np.arange(len(levels)) < layout.count])
-    )
-    kept = aimed < _ROW_KEPT
-    watched = len(layout.stages.shape.watched)
-    by_moment = kept[:-1, : layout.stages.watch_rows].reshape(
-        len(kept) - 1, layout.stages.moments, -1
-    )
-    stages: Any = by_moment.all(axis=1)
-    caps = margins.caps.copy()
-    waves = margins.waves.copy()
-    totals = margins.totals.copy()
-    size = margins.size
-    coarse = False
-    for j, (name, cap) in enumerate(problem.caps.items()):
-        # A limit that the optimiser itself had to break is out of reach, and no margin helps.
-        if name in misses.caps and stages[: layout.count, j].all():
-            over = math.log(outcome.during.peaks[0, problem.cap_columns[j]] / cap)
-            caps[j] = caps[j] + _OVERSHOOT * over
-            coarse = coarse or over > _STEP_ERROR
-        elif name in misses.caps:  # or else it only seemed so, by the error of the steps
-            peak = outcome.during.peaks[0, problem.cap_columns[j]]
-            coarse |= not problem.feedback and math.log(peak / cap) < _STEP_ERROR
-        elif (
-            name in misses.caps_after
-            and stages[:, j].all()
-            and kept[-1, len(totals) + 1 : len(totals) + 1 + watched][j]
-        ):
-            over = math.log(outcome.peaks[problem.cap_columns[j]] / cap)
-            waves[j] += _OVERSHOOT * (
-                over if not layout.terms.wave else min(over, _LARGEST_WAVE_CORRECTION)
-            )
-    for j, (name, left) in enumerate(problem.totals.items()):
-        if (
-            name in misses.rules | misses.totals
-            and aimed[-1, j] < _ROW_KEPT * problem.limits.totals[name]
-        ):
-            over = outcome.during.totals[0, problem.total_columns[j]] - left
-            totals[j] += _OVERSHOOT * over / (problem.limits.totals[name] or 1.0)
-    if misses.final_size and problem.size_limit is not None and kept[-1, len(totals)]:
-        over = problem.size_of(outcome) - problem.size_limit
-        exact = ending.is_exact(problem, layout.terms._replace(wave=False), ())
-        size += (
-            _OVERSHOOT
-            * (over if exact else min(over, _LARGEST_SIZE_CORRECTION))
-            * (problem.size_limit > problem.least_size)
-        )
-    corrected = Margins(caps, waves, totals, size)
-    same = np.array_equal(np.r_[corrected], np.r_[margins])
-    return margins if same else corrected, coarse
-
-
-def _is_settled(
-    problem: Problem, found: list[Solution], exact: bool, unchanged: bool, warm: bool
-) -> bool:
-    """Whether another round would gain nothing."""
-    if problem.feedback:
-        return len(found) > 2 or (warm and (unchanged or not _falls_short(problem, found[-1])))
-    if exact or not unchanged:
-        return unchanged
-    values = [problem.value(solution.outcome) for solution in found[-2:]]
-    return len(values) == 2 and math.isclose(*values, rel_tol=_SETTLED)
+def _corrected(posed: Transcription, plan: Candidate) -> Settings:
+    """Widen the margins by what the fixed steps got wrong, or else make those steps finer."""
+    problem, program, settings = posed.problem, posed.program, posed.settings
+    if not plan.misses(_STRICT):
+        return settings
+    # The wave after the last measure may still lie within the stages.
+    plan = problem.candidate(plan.orders, float(posed.times[settings.count]))
+    rows = interior_point.follow(program, posed.guess, 0.0, 0.0)[1][:, posed.stages.size :]
+    broken = (rows > program.ceilings + _ROW_KEPT) & (program.penalties < math.inf)
+    given_up = program.penalties[broken].max(initial=0.0)
+    margins, coarse = dict(settings.margins), False
+    for limit, reached in plan.misses(_STRICT).items():
+        miss = limit.excess(reached)
+        if given_up >= posed.price * limit.price:  # it is out of reach, or seemed so by the steps
+            coarse |= limit.kind == CAP and miss < _STEP_ERROR and not problem.feedback
+        elif limit.kind != FINAL_SIZE or limit.value > problem.least_size:
+            coarse |= limit.kind == CAP and miss > _STEP_ERROR
+            fitted = not ending.is_exact(problem, posed.wave and limit.kind != FINAL_SIZE)
+            most = _LARGEST_CORRECTION.get(limit.kind, _STEP_ERROR) if fitted else _STEP_ERROR
+            margins[limit] += _OVERSHOOT * min(miss, most)
+    refinement = min(settings.refinement * (1 + coarse), _FINEST)
+    return settings._replace(margins=margins, refinement=refinement)

@@ -7,7 +7,7 @@ after the next, so that they are exact at the plan that is returned.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -15,10 +15,10 @@ from scipy.special import lambertw
 
 from ....plant.models.equations import Equations
 from ....plant.numerics.arrays import Floats, Symbol
-from ....plant.numerics.native import Arguments, Native
-from ....plant.numerics.symbols import built_once, total
+from ....plant.numerics.symbols import total
 from ....plant.release import people_at_start, release
-from ..problem import SIZE_SLOPE, Problem
+from ..final_size import SIZE_SLOPE
+from ..formulation import Formulation
 from .stages import Stages, with_derivatives
 
 _LEAST_POTENTIAL = 1e-10
@@ -31,29 +31,6 @@ _ROUGH_NUDGE, _ROUGH_TOLERANCE = 1e-3, 1e-6
 """The same under feedback, where the gradient only steers a plan that will be made again."""
 
 
-class Terms(NamedTuple):
-    """Which of the ending's parts a problem has."""
-
-    wave: bool
-    """The watched outputs' peaks after release."""
-    size: str
-    """When the final size is taken: "infinity", "horizon", or "" if it plays no part."""
-
-
-class Fit(NamedTuple):
-    """The formulas' coefficients. The forms are over the kept shares, and then a constant."""
-
-    rt: Floats
-    seeded: Floats
-    """The force that those infected now will yet exert, and any correction to V."""
-    waves: Floats
-    """For each watched output, its peak over the formula's."""
-    knee: float
-    """V is measured as asinh(V / knee)."""
-    limit: float
-    """That measure at the final size's limit."""
-
-
 def _wave(rt: Symbol, susceptible: Symbol, infected: Symbol, maths: Any = ca) -> Symbol:
     above = maths.fmax(rt, 1)
     return infected + susceptible * (1 - (1 + maths.log(above)) / above)
@@ -63,135 +40,110 @@ def _potential(rt: Symbol, seeded: Symbol, maths: Any = ca) -> Symbol:
     return seeded + rt - 1 - maths.log(rt + 1e-300) + _LEAST_POTENTIAL
 
 
-class Ending:
-    """The last stage: it closes the objective, and has rows for totals, size and waves.
+class LastStage:
+    """It closes the objective, and has rows for the totals, the final size and the waves.
 
-    Its parameters follow the stage's: [aim, people, *Fit].
+    Its parameters follow the stage's: [aim, people, the totals' units], and then those of `fit`.
+
+    Args:
+        wave: Whether the watched outputs' peaks after release count.
+        size_at: When the final size is taken: "infinity", "horizon", or "" if it plays no part.
     """
 
-    def __init__(self, equations: Equations, stages: Stages, terms: Terms) -> None:
-        kept = len(stages.kept)
-        watched = len(stages.shape.watched)
-        structure = equations.structure
-        count = stages.known + 2 + 2 * (kept + 1) + watched + 2
-        self.arguments = z, p, _, _, _ = Arguments.of_sizes(
-            stages.size, count, stages.arguments.u.numel()
-        )
-        edges = np.cumsum([0, stages.known, 1, 1, kept + 1, kept + 1, watched, 1, 1]).tolist()
-        known, aim, people, of_rt, of_seeded, factors, knee, limit = ca.vertsplit(p, edges)
-        x = ca.SX.zeros(len(equations.names))
-        shares = ca.vertcat(z[:kept], 1)
+    def __init__(self, equations: Equations, stages: Stages, wave: bool, size_at: str) -> None:
+        kept, watched, structure = len(stages.kept), len(stages.shape.watched), equations.structure
+        sizes = [stages.known - watched, watched, 1, 1, stages.cost - kept]
+        edges = np.cumsum([0, *sizes, kept + 1, kept + 1, watched, 1, 1]).tolist()
+        self.arguments = stages.arguments._replace(p=ca.SX.sym("p", edges[-1]))
+        parts, z = ca.vertsplit(self.arguments.p, edges), self.arguments.x
+        _, knees, aim, people, units, of_rt, of_seeded, factors, knee, limit = parts
+        x, shares = ca.SX.zeros(len(equations.names)), ca.vertcat(z[:kept], 1)
         x[stages.kept] = z[:kept]
-        at_risk = np.isin([*stages.kept, -1], [*structure.exposed, -1])
-        rt = ca.dot(of_rt[np.flatnonzero(at_risk)], shares[np.flatnonzero(at_risk)])
-        susceptible = total(x, structure.susceptible)
+        at_risk = np.flatnonzero(np.isin([*stages.kept, -1], [*structure.exposed, -1]))
+        rt, susceptible = ca.dot(of_rt[at_risk], shares[at_risk]), total(x, structure.susceptible)
 
-        measure = ca.SX(0)
-        waves = ca.SX.zeros(watched)
-        if terms.size == "horizon":
+        after, measure, waves = ca.SX(z), ca.SX(0), ca.SX.zeros(watched)
+        if size_at == "horizon":
             measure = SIZE_SLOPE * (1 - susceptible / people)
-        elif terms.size:
+        elif size_at:
             measure = ca.asinh(_potential(rt, ca.dot(of_seeded, shares)) / knee)
-        if terms.wave:
-            knees = known[stages.known - watched :]
+        if wave:
             waves = ca.asinh(factors * _wave(rt, susceptible, total(x, structure.infected)) / knees)
-        after = ca.SX(z)
-        if stages.shape.peak is None:
-            after[stages.cost] += aim * measure
-        else:
-            after[stages.cost] += aim * z[-1]
+        after[stages.cost] += aim * (z[-1] if stages.shape.peak else measure)
+        if stages.shape.peak:
             waves[-1] -= z[-1]
-        rows = ca.vertcat(
-            z[kept : stages.cost] if stages.cost > kept else ca.SX(0, 1), measure - limit, waves
-        )
-        self.rows = int(rows.numel())
-        self.out = ca.vertcat(after, rows, ca.SX.zeros(stages.rows - self.rows))
-
-    @built_once
-    def code(self) -> tuple[Native, Native]:
-        """As `Stages.code`."""
-        return with_derivatives(self.arguments, self.out, seldom=True)
+        out = ca.vertcat(after, z[kept : stages.cost, 0] / units, measure - limit, waves)
+        self.out = ca.vertcat(out, ca.SX.zeros(stages.size + stages.rows - out.numel()))
+        self.code = with_derivatives(self.arguments, self.out, seldom=True)
 
 
-def unused(stages: Stages) -> Fit:
-    """For a problem whose ending needs no formula."""
-    forms = np.zeros(len(stages.kept) + 1)
-    return Fit(forms, forms, np.ones(len(stages.shape.watched)), 1.0, 0.0)
-
-
-def is_exact(problem: Problem, terms: Terms, watched: tuple[str, ...]) -> bool:
+def is_exact(problem: Formulation, wave: bool) -> bool:
     """Whether the formulas hold as they are, at every state."""
-    dynamics = problem.dynamics
-    wave_exact = not terms.wave or (dynamics.like_sir and set(watched) <= {"prevalence"})
-    return wave_exact and (terms.size != "infinity" or problem.one_route)
+    wave_exact = not wave or (problem.dynamics.like_sir and len(problem.tracker.peaks) == 1)
+    return wave_exact and (problem.size_at != "infinity" or problem.one_route)
 
 
 def fit(
-    problem: Problem, stages: Stages, terms: Terms, state: Floats, time: float, size: float
-) -> Fit:
-    """The formulas around a plan's last state, for a limit on the final size."""
-    if not terms.wave and terms.size != "infinity":
-        return unused(stages)._replace(limit=SIZE_SLOPE * size)
-    dynamics = problem.dynamics
-    watched = stages.shape.watched
-    people = people_at_start(problem.model)
-    columns = [*stages.kept, -1]
-    shares = np.append(state, 1.0)
-    of_rt, of_seeded = _forms(problem, state, time)
-    rt = float(of_rt @ shares)
-    susceptible = float(dynamics.susceptible(state))
-    factors = np.ones(len(watched))
-    knee = _LEAST_POTENTIAL
-    limit = SIZE_SLOPE * size
-    if is_exact(problem, terms, watched):
-        resting = (1 - size) * people * rt / max(susceptible, 1e-300)
-    else:
-        after = release(
-            problem.model, state, problem.parameters, time, problem.tracker, deaths=False
-        )
+    problem: Formulation, kept: list[int], wave: bool, state: Floats, time: float, size: float
+) -> list[float]:
+    """Fit the formulas around a plan's last state, for a limit on the final size.
+
+    The result has the forms of Rt and of the seeded force, over the kept shares and a constant;
+    each watched output's peak over the formula's; the knee by which V is measured, as
+    asinh(V / knee); and that measure at the limit.
+    """
+    factors, knee, limit = [1.0] * len(problem.watched), _LEAST_POTENTIAL, SIZE_SLOPE * size
+    if not wave and problem.size_at != "infinity":
+        return [0.0] * 2 * (len(kept) + 1) + [*factors, knee, limit]
+    dynamics, shares = problem.dynamics, np.array([*state.tolist(), 1.0])
+    of_rt, of_seeded = forms = _forms(problem, state, time)
+    rt, susceptible = float(of_rt @ shares), float(dynamics.susceptible(state)) + 1e-300
+    spared = (1 - size) * people_at_start(problem.model)
+    resting = spared * rt / susceptible
+    if not is_exact(problem, wave):
+        tracker = problem.tracker
+        after = release(problem.model, state, problem.parameters, time, tracker, deaths=False)
         formula = _wave(rt, susceptible, float(dynamics.infected(state)), np) + 1e-300
-        factors = after.peaks[0, [problem.tracker.peaks.index(name) for name in watched]] / formula
-        potential = _potential(rt, of_seeded @ shares, np)
+        factors = [after.peaks[0, tracker.peaks.index(name)] / formula for name in problem.watched]
+        potential = _potential(rt, of_seeded @ shares, math)
         rests_at = _resting_rt(potential)
-        to_spare = (1 - size) * people - after.susceptible[0]
-        resting = rests_at + to_spare * rt / max(susceptible, 1e-300)
-        if terms.size == "infinity" and not is_exact(problem, terms._replace(wave=False), watched):
-            # The linear part of what the formula misses goes into V.
-            slope = (1 / rests_at - 1) * rt / max(susceptible, 1e-300)
-            wanted = -slope * _gradient(problem, stages.kept, state, time)
-            own = state[stages.kept]
-            missed = (wanted - (of_seeded + (1 - 1 / rt) * of_rt)[stages.kept]) * (own > 0)
-            carriers = np.isin(stages.kept, dynamics.structure.carriers)
-            missed[carriers & (own < _NUDGE * potential)] = 0  # too few for a difference to show
-            of_seeded[stages.kept] += missed
-            of_seeded[-1] -= missed @ own
+        resting = rests_at + (spared - after.susceptible[0]) * rt / susceptible
+        if not is_exact(problem, False):
             knee = potential / _FITTED_RANGE
-    if terms.size == "infinity":
-        limit = math.asinh(_potential(min(max(resting, 1e-9), 1.0), 0.0, np) / knee)
-    return Fit(of_rt[columns], of_seeded[columns], factors, knee, limit)
+        if not (
+            is_exact(problem, False) or (problem.feedback and len(dynamics.equations.entries) < 2)
+        ):
+            # The linear part of what the formula misses goes into V.
+            wanted = (1 - 1 / rests_at) * rt / susceptible * _gradient(problem, kept, state, time)
+            own, carriers = state[kept], np.isin(kept, dynamics.structure.carriers)
+            missed = (wanted - (of_seeded + (1 - 1 / rt) * of_rt)[kept]) * (own > 0)
+            missed[carriers & (own < _NUDGE * potential)] = 0  # too few for a difference to show
+            of_seeded[kept] += missed
+            of_seeded[-1] -= missed @ own
+    if problem.size_at == "infinity":
+        limit = math.asinh(_potential(min(max(resting, 1e-9), 1.0), 0.0, math) / knee)
+    return [*forms.take([*kept, -1], axis=1).ravel().tolist(), *factors, knee, limit]
 
 
-def _forms(problem: Problem, state: Floats, time: float) -> tuple[Floats, Floats]:
+def _forms(problem: Formulation, state: Floats, time: float) -> Floats:
     """Rt and the seeded force as linear forms, by the next-generation matrix's eigenvectors."""
     dynamics, structure = problem.dynamics, problem.dynamics.structure
     exposure = dynamics.exposure(state, problem.parameters, 0.0, time)[0]
     exposure[~np.isfinite(exposure)] = 0.0
-    entries = dynamics.equations.entries
-    sources = structure.sources[structure.infections]
-    of_rt, of_seeded = np.zeros(len(state) + 1), np.zeros(len(state) + 1)
-    left = right = np.ones(1)
-    if len(entries) > 1:
-        present = state[structure.carriers[entries]] > 0  # a strain that nobody has does not count
-        matrix = exposure[:, entries] * np.append(state, 1.0)[sources] * (present | ~present.any())
-        left, right = (_leading(each + 1e-12 * matrix.max()) for each in (matrix.T, matrix))
-        left = left / (left @ right)
-        scale = (left * right) @ right  # so that a unit of the mode lowers ln Rt by 1
-        left, right = left * scale, right / scale
-        np.add.at(of_rt, sources, left @ exposure[:, entries] * right * (present | ~present.any()))
-    else:
-        of_rt[sources] = exposure[0, entries]
-    of_seeded[structure.carriers] = left @ exposure
-    return of_rt, of_seeded
+    entries, sources = dynamics.equations.entries, structure.sources[structure.infections]
+    of_rt, of_seeded = forms = np.zeros((2, len(state) + 1))
+    if len(entries) == 1:
+        of_rt[sources[0]], of_seeded[structure.carriers] = exposure[0, entries[0]], exposure[0]
+        return forms
+    present = state[structure.carriers[entries]] > 0  # a strain that nobody has does not count
+    present |= ~present.any()
+    matrix = exposure[:, entries] * np.append(state, 1.0)[sources] * present
+    left, right = (_leading(each + 1e-12 * matrix.max()) for each in (matrix.T, matrix))
+    left = left / (left @ right)
+    scale = (left * right) @ right  # so that a unit of the mode lowers ln Rt by 1
+    np.add.at(of_rt, sources, left @ exposure[:, entries] * right * present)
+    of_seeded[structure.carriers] = scale * left @ exposure
+    return forms
 
 
 def _leading(matrix: Floats) -> Floats:
@@ -204,21 +156,16 @@ def _resting_rt(potential: float) -> float:
     return float(np.clip(-lambertw(-math.exp(-1 - max(potential, 1e-12))).real, 1e-300, 1 - 1e-9))
 
 
-def _gradient(problem: Problem, kept: list[int], state: Floats, time: float) -> Floats:
+def _gradient(problem: Formulation, kept: list[int], state: Floats, time: float) -> Floats:
     """Of the share that stays susceptible, in the kept shares."""
     nudge, tolerance = (
         (_ROUGH_NUDGE, _ROUGH_TOLERANCE) if problem.feedback else (_NUDGE, _TOLERANCE)
     )
-    dynamics = problem.dynamics
-    nudges = nudge * np.maximum(state[kept], 1e-300)
-    states = np.tile(state, (1 + len(kept), 1))
+    nudges, states = nudge * np.maximum(state[kept], 1e-300), np.tile(state, (1 + len(kept), 1))
     states[1 + np.arange(len(kept)), kept] += nudges
-    if dynamics.bilinear:
-        left = dynamics.susceptible(states) - dynamics.final_size_relation(
-            states, problem.parameters, 0.0, time
-        )
+    if problem.dynamics.bilinear:
+        left = (1 - problem.sizes_ahead(states, time)) * people_at_start(problem.model)
     else:
-        left = release(
-            problem.model, states, problem.parameters, time, tolerance=tolerance, deaths=False
-        ).susceptible
+        given = problem.model, states, problem.parameters, time
+        left = release(*given, tolerance=tolerance, deaths=False).susceptible
     return np.asarray((left[1:] - left[0]) / nudges)

@@ -14,11 +14,11 @@ need each horizon built as one graph, which takes minutes for twenty compartment
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....plant.numerics.arrays import Floats, Ints
+from ....plant.numerics.arrays import Flags, Floats, Ints
 from ....plant.numerics.interrupts import poll
 from ....plant.numerics.kernels import inner, innermost, kernel
 from ....plant.numerics.native import call
@@ -34,9 +34,11 @@ _FIRST_PENALTY, _PENALTY_RISES_BY = 100.0, 10.0
 slow."""
 _FIRST_SHIFT, _SHIFT_RISES_BY, _SHIFT_FALLS_BY, _LARGEST_SHIFT = 1e-4, 5.0, 0.3, 1e16
 """What is added to the levels' curvature until it is positive (after Wächter and Biegler 2006)."""
-_STRENGTHENING = (0.03, 0.07, 0.12, 0.25)
-"""Successive shares of the way from the first guess to stronger levels, tried while they pay. From
+_STRENGTHENING = (0.03, 0.1, 0.2, 0.4)
+"""Shares of the way from the first guess to stronger levels, tried while they pay. From
 a guess that breaks its rows, the method takes twice as many iterations."""
+INSIDE = 1e-3
+"""The share of its range by which a first guess lies inside a level's bounds."""
 _DUAL_SPREAD = 1e4
 """A multiplier stays within this factor of what its slack implies."""
 _ROUNDING = 1e-12
@@ -62,8 +64,8 @@ class Program(NamedTuple):
     low: Floats
     """[stage, control]. Where it equals `high`, the level is fixed."""
     high: Floats
-    stronger: Floats
-    """[stage, control]: levels towards which the rows are likely to be kept."""
+    rationed: Flags
+    """The controls that use up a stock. More of any other is likely to keep the rows."""
     ceilings: Floats
     """[stage, row]. A row with an infinite one is left out."""
     penalties: Floats
@@ -72,6 +74,8 @@ class Program(NamedTuple):
     """How many leading states are positive, and move in proportion to themselves."""
     cost: int
     """The place of the objective among the states."""
+    counted: int
+    """How many leading stages add to the objective and the totals."""
     free_start: bool
     """Whether the last state's first value is to be chosen too."""
 
@@ -114,84 +118,58 @@ def _capped(penalty: float, most: float) -> float:
     return min(penalty, most) if penalty < math.inf else penalty
 
 
-@inner
-def _roll_out(
-    program: Program, old: Floats, gains: Floats, length: float, new: Floats, values: Floats
-) -> None:
-    """Take a step of some length. `old` and `new` have each stage's [z, u, 1 if it counts]."""
-    size, width = len(program.start), gains.shape[2] - 1
-    change = np.empty(width)
+@innermost
+def _roll_out(program: Program, old: Floats, gains: Floats, length: float, new: Any) -> None:
+    """Take a step of some length from `old`, into the points and values in `new`.
+
+    A point is a stage's [z, u, 1 if it counts].
+    """
+    size, width, (points, values) = len(program.start), gains.shape[2] - 1, new
+    change = gains[-1, 0]  # scratch memory: no stage but the first has a gain there
     for k in range(len(old)):
+        point, was = points[k], old[k]
         for i in range(width + 1):
-            new[k, i] = values[k - 1, i] if k and i < size else old[k, i]
+            point[i] = values[k - 1, i] if k and i < size else was[i]
         for i in range(size):
-            before, after = old[k, i], new[k, i]
-            relative = i < program.shares and before > 0 and after > 0
-            change[i] = before * math.log(after / before) if relative else after - before
+            relative = i < program.shares and length > 0 and was[i] > 0 and point[i] > 0
+            change[i] = was[i] * math.log(point[i] / was[i]) if relative else point[i] - was[i]
         for j in range(size - (program.free_start and k == 0), width):
-            value = old[k, j] + length * gains[k, j - size + 1, width]
+            value = was[j] + length * gains[k, j - size + 1, width]
             for i in range(j):
                 value += gains[k, j - size + 1, i] * change[i]
             if j >= size:
                 low, high = program.low[k, j - size], program.high[k, j - size]
-                value = max(value, old[k, j] - _TO_BOUNDARY * (old[k, j] - low))
-                value = min(value, old[k, j] + _TO_BOUNDARY * (high - old[k, j]))
-            new[k, j], change[j] = value, value - old[k, j]
-        days = program.times[k + 1] - program.times[k]
-        point = new[k]
-        call(
-            program.code[k, 0],
-            point,
-            program.parameters,
-            point[size:],
-            program.times[k],
-            days,
-            values[k],
-        )
+                value = max(value, was[j] - _TO_BOUNDARY * (was[j] - low))
+                value = min(value, was[j] + _TO_BOUNDARY * (high - was[j]))
+            point[j], change[j] = value, value - was[j]
+        time, days = program.times[k], program.times[k + 1] - program.times[k]
+        call(program.code[k, 0], point, program.parameters, point[size:], time, days, values[k])
 
 
 @kernel
-def _follow(program: Program, levels: Floats) -> tuple[Floats, Floats]:
-    """Each stage's [z, u, 1 if it counts], and its [z after, rows], under given levels."""
-    stages, size, controls = len(levels), len(program.start), levels.shape[1] - 1
+def follow(
+    program: Program, levels: Floats, inside: float, stronger: float
+) -> tuple[Floats, Floats]:
+    """Give each stage's point, and its [z after, rows], under some levels.
+
+    They are first put `inside` their bounds, and then a share of the way to `stronger` ones.
+    """
+    (stages, controls), size = levels.shape, len(program.start)
     given, points = np.empty((stages, size + controls + 1)), np.empty((stages, size + controls + 1))
     for k in range(stages):
-        for j in range(size + controls + 1):
-            given[k, j] = program.start[j] if j < size else levels[k, j - size]
+        for i in range(size):
+            given[k, i] = program.start[i]
+        for j in range(controls):
+            low, high = program.low[k, j], program.high[k, j]
+            level = min(
+                max(levels[k, j], low + inside * (high - low)), high - inside * (high - low)
+            )
+            given[k, size + j] = level + stronger * (high - level) * (not program.rationed[j])
+        given[k, -1] = k < program.counted
     values = np.empty((stages, size + program.ceilings.shape[1]))
-    _roll_out(
-        program, given, np.zeros((stages, controls + 1, size + controls + 1)), 0.0, points, values
-    )
+    gains = np.zeros((stages, controls + 1, size + controls + 1))
+    _roll_out(program, given, gains, 0.0, (points, values))
     return points, values
-
-
-@inner
-def _safer_start(program: Program, guess: Floats, barrier: float) -> tuple[Floats, Floats]:
-    """`_follow` for the guess, or for stronger levels if they have the better merit."""
-    points, values = _follow(program, guess)
-    levels, best = guess.copy(), _merit(program, values, barrier, _FIRST_PENALTY)
-    for share in _STRENGTHENING:
-        for k in range(len(levels)):
-            for j in range(program.stronger.shape[1]):
-                levels[k, j] += share * (program.stronger[k, j] - levels[k, j])
-        safer = _follow(program, levels)
-        merit = _merit(program, safer[1], barrier, _FIRST_PENALTY)
-        if not merit < best:
-            break
-        best, (points, values) = merit, safer
-    return points, values
-
-
-def states_under(program: Program, levels: Floats) -> Floats:
-    """[stage, state] as each stage begins, under given levels."""
-    return _follow(program, levels)[0][:, : len(program.start)]
-
-
-def excesses(program: Program, levels: Floats) -> Floats:
-    """[stage, row]: by how much each row is above its ceiling, under given levels."""
-    values = _follow(program, np.ascontiguousarray(levels, dtype=np.float64))[1]
-    rows = values[:, len(program.start) :]
-    return np.where(program.ceilings < np.inf, rows, 0.0) - program.ceilings
 
 
 @inner
@@ -349,14 +327,21 @@ def _step_rows(
 def solve(
     program: Program, guess: Floats, barrier: float, last_barrier: float, iterations: int
 ) -> tuple[Floats, float, int]:
-    """From `guess[stage]` = [levels strictly inside their bounds, 1 if the stage counts].
+    """Improve `guess[stage, control]`.
 
-    It gives each stage's [z, u, that flag], by how much the objective may still be off, and the
+    It gives each stage's point, by how much the objective may still be off, and the
     iterations taken. Every iterate is a plan that the dynamics can follow.
     """
     stages, size, count = len(guess), len(program.start), program.ceilings.shape[1]
-    width = size + guess.shape[1] - 1
-    points, values = _safer_start(program, guess, barrier)
+    width = size + guess.shape[1]
+    points, values = follow(program, guess, INSIDE, 0.0)
+    merit = _merit(program, values, barrier, _FIRST_PENALTY)
+    for share in _STRENGTHENING:
+        safer = follow(program, guess, INSIDE, share)
+        lower = _merit(program, safer[1], barrier, _FIRST_PENALTY)
+        if not lower < merit:
+            break
+        merit, (points, values) = lower, safer
     trial, tried = np.empty((stages, width + 1)), np.empty((stages, size + count))
     derivatives = np.empty((stages, size + count + width, width))
     gains, rows = np.zeros((stages, width - size + 1, width + 1)), np.zeros((stages, count, 6))
@@ -381,7 +366,7 @@ def solve(
         length, moved = _step_rows(program, derivatives, gains, barrier, rows), False
         unseen, shortest = _ROUNDING * abs(merit), length * _SHORTEST_STEP
         while not moved and length > shortest and length * decrement > unseen:
-            _roll_out(program, points, gains, length, trial, tried)
+            _roll_out(program, points, gains, length, (trial, tried))
             moved = _merit(program, tried, barrier, most) <= merit - _ARMIJO * length * decrement
             length /= 2
         if moved:

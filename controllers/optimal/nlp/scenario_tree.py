@@ -14,11 +14,11 @@ import numpy as np
 from ....inputs.errors import InputError
 from ....plant.dompc import SILENT_IPOPT, do_mpc_quietly
 from ....plant.numerics import interrupts
-from ....plant.numerics.arrays import Floats, Symbol
-from .ending import Ending
-from .interior_point import Program, states_under
+from ....plant.numerics.arrays import Floats
+from .ending import LastStage
+from .interior_point import INSIDE, Program, follow
 from .stages import Stages
-from .transcription import Layout
+from .transcription import Transcription
 
 _IPOPT = {"ipopt.max_iter": 300, "ipopt.tol": 1e-6}
 """A sound solve takes some 30 iterations, and feedback needs no more accuracy."""
@@ -36,45 +36,37 @@ quarter of the next power of two if that is more."""
 
 
 def solve(
-    branches: tuple[Floats, Floats],
-    layout: Layout,
-    program: Program,
-    guess: Floats,
-    _barrier: float,
-) -> tuple[Floats, bool] | None:
+    branches: tuple[Floats, Floats], posed: Transcription, _barrier: float
+) -> tuple[Floats, bool, int] | None:
     """The central branch's levels, if Ipopt succeeds from the guess or from strong measures.
 
     `branches` holds a factor on the infected share and a parameter vector for each branch.
     """
-    count = len(guess) - 1
+    count = len(posed.guess) - 1
     unit = max(2 ** (count.bit_length() - 2), _LENGTH_UNIT)
-    strong = np.column_stack([program.high, guess[:, -1]])
     with do_mpc_quietly():
-        if layout.stages.symbolic.n_instructions() * layout.stages.size * count > _MOST_WORK:
+        if posed.stages.symbolic.n_instructions() * posed.stages.size * count > _MOST_WORK:
             raise InputError(
                 f"do-mpc builds all {count} stages of this model as one graph, which is too "
                 "large. Use the 'mpc' controller, or a shorter `horizon`."
             )
-        tree = _tree(layout.stages, layout.ending, unit * -(-count // unit), len(branches[0]))
-        for start in (guess, strong):
-            levels = tree.solve(program, *branches, start)
-            if levels is not None:
-                return levels, True
-    return None
+        tree = _tree(posed.stages, posed.ending, unit * -(-count // unit), len(branches[0]))
+        answers = (
+            tree.solve(posed.program, *branches, u) for u in (posed.guess, posed.program.high)
+        )
+        return next(filter(None, answers), None)
 
 
 class _Tree:
-    """Inputs: the levels, a slack for each kind of row, and the peak that is promised."""
+    """Inputs: the levels, a slack for each row, and the peak that is promised."""
 
-    def __init__(self, stages: Stages, ending: Ending, length: int, branches: int) -> None:
+    def __init__(self, stages: Stages, ending: LastStage, length: int, branches: int) -> None:
         self._stages, self._ending, self._length = stages, ending, length
         self._controls = len(stages.equations.controls)
-        self._watched = stages.watch_rows
-        self._slacks = max(stages.watches, ending.rows)
         with do_mpc_quietly() as do_mpc:
             model = self._model(do_mpc)
             mpc = do_mpc.controller.MPC(model)
-            width = self._controls + self._slacks + 1
+            width = self._controls + stages.rows + 1
             mpc.settings.n_horizon = length + 1
             mpc.settings.t_step = 1.0
             mpc.settings.n_robust = 1  # the default, 0, would use the first branch alone
@@ -93,103 +85,72 @@ class _Tree:
         self._inputs = np.array(mpc.opt_x.f["_u"]).reshape(length + 1, -1, width)
 
     def _model(self, do_mpc: Any) -> Any:
-        stages = self._stages
-        ending = self._ending
+        stages, ending = self._stages, self._ending
         model = do_mpc.model.Model("discrete", "SX")
         shares, own = len(stages.kept), stages.equations.p.numel()
         x = model.set_variable("_x", "x", stages.size)
-        inputs = model.set_variable("_u", "u", self._controls + self._slacks + 1)
-        levels, slacks, promise = ca.vertsplit(
-            inputs, [0, self._controls, inputs.numel() - 1, inputs.numel()]
-        )
+        inputs = model.set_variable("_u", "u", self._controls + stages.rows + 1)
+        levels, slacks, promise = inputs[: self._controls], inputs[self._controls : -1], inputs[-1]
         p = model.set_variable("_p", "p", own)
         shift = model.set_variable("_p", "shift", shares)
         time, days, counted, first, last = ca.vertsplit(model.set_variable("_tvp", "clock", 5))
-        ceilings = model.set_variable("_tvp", "ceilings", max(self._watched, ending.rows))
-        penalties = model.set_variable("_tvp", "prices", self._slacks)
+        ceilings = model.set_variable("_tvp", "ceilings", stages.rows)
+        penalties = model.set_variable("_tvp", "prices", stages.rows)
         p = ca.vertcat(p, model.set_variable("_tvp", "settings", ending.arguments.p.numel() - own))
 
         z = ca.vertcat(ca.exp(x[:shares] + first * shift), x[shares:])
         u = ca.vertcat(levels, counted)
-        if stages.shape.peak is not None:
-            z[-1] += first * promise
+        z[-1] += first * promise * stages.shape.peak
         stage = stages.symbolic(z, p[: stages.known], u, time, days)
         closed = ca.Function("ending", [*ending.arguments], [ending.out])(z, p, u, time, days)
-
-        def padded(rows: Symbol) -> Symbol:
-            return ca.vertcat(rows, ca.SX.zeros(ceilings.numel() - rows.numel()))
-
-        during = (
-            stage[stages.size : stages.size + self._watched]
-            - ca.repmat(slacks[: stages.watches], stages.moments, 1)
-            if stages.watches
-            else ca.SX(0, 1)
-        )
-        at_end = closed[stages.size : stages.size + ending.rows] - slacks[: ending.rows]
-        gain = ca.if_else(last, closed[stages.cost], stage[stages.cost]) - z[stages.cost]
-        idle = promise**2 if stages.shape.peak is None else (1 - first) * promise**2
+        out = ca.if_else(last, closed, stage)
+        gain, idle = out[stages.cost] - z[stages.cost], (1 - first * stages.shape.peak) * promise**2
         model.set_expression("objective", gain + ca.dot(penalties, slacks) + idle)
-        model.set_expression("limits", ca.if_else(last, padded(at_end), padded(during)) - ceilings)
-        model.set_rhs(
-            "x",
-            ca.vertcat(ca.log(ca.fmax(stage[:shares], 0) + _FLOOR), stage[shares : stages.size]),
-        )
+        model.set_expression("limits", out[stages.size :] - slacks - ceilings)
+        logs = ca.log(ca.fmax(stage[:shares], 0) + _FLOOR)
+        model.set_rhs("x", ca.vertcat(logs, stage[shares : stages.size]))
         model.setup()
         return model
 
     def solve(
         self, program: Program, factors: Floats, parameters: Floats, guess: Floats
-    ) -> Floats | None:
+    ) -> tuple[Floats, bool, int] | None:
         """The central branch's levels, or None. Nothing carries over from the last solve."""
-        stages = self._stages
-        mpc = self._mpc
-        count = len(guess) - 1
-        shares = len(stages.kept)
-        own = parameters.shape[1]
-        controls = self._controls
+        stages, mpc, controls = self._stages, self._mpc, self._controls
+        count, shares, own = len(guess) - 1, len(stages.kept), parameters.shape[1]
         # The stages beyond the program's own have no length, and repeat its ending's state.
         places = np.arange(self._length + 2)
         order = np.minimum(places, count)
         padding = (places >= count) & (places != self._length)
-        clock = np.zeros((self._length + 2, 5))
-        clock[:, 0] = program.times[order]
-        clock[:, 1] = np.diff(program.times)[order]
-        clock[:, 2] = guess[order, -1]
-        clock[0, 3] = clock[self._length, 4] = 1
-        ceilings = np.minimum(
-            program.ceilings[order, : max(self._watched, self._ending.rows)], _NO_CEILING
-        )
-        ceilings[:count, self._watched :] = ceilings[padding] = _NO_CEILING
-        penalties = np.ones((len(order), self._slacks))
-        penalties[:count, : stages.watches] = program.penalties[:count, : stages.watches]
-        penalties[self._length, : self._ending.rows] = program.penalties[count, : self._ending.rows]
+        times, first, last = program.times, places == 0, places == self._length
+        clock = [times[order], np.diff(times)[order], order < program.counted, first, last]
+        penalties = program.penalties[order]  # the bounds' are infinite: Ipopt holds those itself
+        ceilings = np.minimum(program.ceilings[order], _NO_CEILING)
+        ceilings[padding[:, None] | (penalties == np.inf)] = _NO_CEILING
+        penalties = np.where(ceilings < _NO_CEILING, np.minimum(penalties, _LARGEST_PENALTY), 1)
         settings = np.tile(program.parameters[own:], (len(order), 1))
 
         shifts = np.outer(
             np.log(factors), np.isin(stages.kept, stages.equations.structure.carriers)
         )
-        x = np.zeros(mpc.opt_x.size)
-        start = program.start.copy()
-        start[-1] *= stages.shape.peak is None
+        x, start = np.zeros(mpc.opt_x.size), program.start.copy()
         for branch, (shift, p) in enumerate(zip(shifts, parameters, strict=True)):
-            first = np.append(program.start[:shares] * np.exp(shift), program.start[shares:])
-            states = states_under(
-                program._replace(start=first, parameters=np.append(p, program.parameters[own:])),
-                guess,
-            )
-            states[:, :shares] = np.log(np.maximum(states[:, :shares], 0) + _FLOOR)
-            x[self._states[:, branch]] = states[order]
-            x[self._inputs[:, branch, :controls]] = guess[order[:-1], :-1]
+            state = np.append(start[:shares] * np.exp(shift), start[shares:])
+            own_program = program._replace(start=state, parameters=np.append(p, settings[0]))
+            points = follow(own_program, guess, INSIDE, 0.0)[0][order]
+            points[:, :shares] = np.log(np.maximum(points[:, :shares], 0) + _FLOOR)
+            x[self._states[:, branch]] = points[:, : stages.size]
+            x[self._inputs[:, branch, :controls]] = points[:-1, stages.size : -1]
+        start[-1] *= not stages.shape.peak
         start[:shares] = np.log(start[:shares] + _FLOOR)
         x[self._states[0]] = start
-        x[self._inputs[0, :, -1]] = program.start[-1] * (stages.shape.peak is not None)
+        x[self._inputs[0, :, -1]] = program.start[-1] * stages.shape.peak
         upper, lower = mpc._ub_opt_x.cat.full().ravel(), mpc._lb_opt_x.cat.full().ravel()
         upper[self._inputs[..., :controls]] = program.high[order[:-1], None]
         lower[self._inputs[..., :controls]] = program.low[order[:-1], None]
         values = mpc.opt_p_num
-        values.master[values.f["_tvp"]] = np.hstack(
-            [clock, ceilings, np.minimum(penalties, _LARGEST_PENALTY), settings]
-        ).ravel()
+        by_stage = np.column_stack([*clock, ceilings, penalties, settings])
+        values.master[values.f["_tvp"]] = by_stage.ravel()
         values.master[values.f["_p"]] = np.hstack([parameters, shifts]).ravel()
         values["_x0"] = start
         mpc._ub_opt_x.master, mpc._lb_opt_x.master = ca.DM(upper), ca.DM(lower)
@@ -200,7 +161,8 @@ class _Tree:
         levels = mpc.opt_x_num.cat.full().ravel()[self._inputs[: count + 1, 0, :controls]]
         # do-mpc hands back the last iterate of a failed solve as if it were a solution.
         sound = mpc.solver_stats["success"] and np.isfinite(levels).all()
-        return np.asarray(levels.clip(program.low, program.high)) if sound else None
+        levels = levels.clip(program.low, program.high)
+        return (levels, True, mpc.solver_stats["iter_count"]) if sound else None
 
 
 _tree = lru_cache(maxsize=32)(_Tree)

@@ -1,16 +1,15 @@
 """A model as an optimiser sees it: one stage from a decision to the next, and its derivatives.
 
 The state z is [the shares that matter, each limited total, the cost so far, the last levels, the
-bound on a peak]. The last two are there only if a change is limited, or a peak is minimised.
+bound on a peak]. The last two are there only if changes of level matter, or a peak is minimised.
 
-A stage's rows are the watched values at its start, at the middle of each of its stretches, and at
-its end, and then the levels' own bounds. A middle one is taken along the tangent from the stretch's
-start, where it bounds a concave course from above. Outputs are watched as asinh(value / knee): a
-logarithm, in which growth is linear, that also passes through zero. Where an output can jump at
-midnight, as under a calendar of beds, it is also watched just before and after each stretch begins.
+A stage's rows are the levels' bounds and changes, and the watched outputs at the middle of each of
+its stretches and at its end. A middle one is taken along the tangent from the stretch's start,
+where it bounds a concave course from above. Outputs are watched as asinh(value / knee): a
+logarithm, in which growth is linear, that also passes through zero. An output that can jump, with
+the levels or at midnight, is also watched where it does.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -20,149 +19,136 @@ from ....plant.models.equations import Equations
 from ....plant.numerics.arrays import Symbol
 from ....plant.numerics.native import Arguments, Native
 from ....plant.numerics.steppers import within_day
-from ....plant.numerics.symbols import built_once, runge_kutta, total
-from . import looped
+from ....plant.numerics.symbols import built_once, total
+from .looped import Node, assemble
 
 _UNROLL_UP_TO = 5000
 """Operations in a stage, times its variables. Larger derivatives are assembled by a loop."""
 _JUST_BEFORE = 1e-6
 """Days before midnight."""
+_RUNGE_KUTTA = (0, 1), (1, 2), (1, 2), (2, 1)
+"""The classical method: each node's place in half steps, and its weight in thirds of one."""
 
 
 class Shape(NamedTuple):
     """All that decides a stage's code, and so which problems can share it."""
 
-    caps: tuple[str, ...]
+    watched: tuple[str, ...]
+    """The outputs that are capped, and then any whose peak is minimised."""
     totals: tuple[str, ...]
     priced: tuple[str, ...]
     """The outputs whose integrals the objective weighs."""
-    peak: str | None
-    """The output whose peak it weighs."""
+    peak: bool
     changes: bool
-    """Whether the change from one level to the next is limited."""
+    """Whether the change from one level to the next is limited or priced."""
     stretches: int
     steps: int
     """Runge-Kutta steps in each stretch."""
 
-    @property
-    def watched(self) -> tuple[str, ...]:
-        return self.caps if self.peak is None else (*self.caps, self.peak)
-
 
 class Stages:
-    """For one model and shape. Parameters are [the model's, the weights, the knees, ...]."""
+    """For one model and shape. The parameters are [the model's, weights, `smooth`, knees]."""
 
     def __init__(self, equations: Equations, shape: Shape) -> None:
-        self.equations, self.shape, form = equations, shape, equations.smooth
-        e = equations
-        controls = len(equations.controls)
-        used = ca.vertcat(
-            *(form.outputs[n] for n in ("infected", *shape.watched, *shape.totals, *shape.priced))
-        )
-        self.kept = _influential(e, used)
+        self.equations, self.shape = e, _ = equations, shape
+        controls, watched = len(e.controls), len(shape.watched)
+        self.kept = _influential(e, ("infected", *shape.watched, *shape.totals, *shape.priced))
         self.cost = len(self.kept) + len(shape.totals)
-        self.carried = controls if shape.changes else 0
-        self.size = self.cost + 1 + self.carried + (shape.peak is not None)
-        timed = any(ca.depends_on(form.outputs[name], e.t) for name in shape.watched)
-        self.sides = 2 if timed and e.jumps_in_time else 0
-        """The further values of each watched output at a moment. They follow the changes."""
-        self.watches = (1 + self.sides) * len(shape.watched) + 2 * self.carried
-        self.moments = shape.stretches + 2
-        """At which values are watched: the start, the middle of each stretch, and the end."""
-        self.watch_rows = self.moments * self.watches
-        self.rows = self.watch_rows + 2 * controls
-        self.rows = max(self.rows, len(shape.totals) + 1 + len(shape.watched))  # the ending's too
-        self.jumps = [
-            bool(ca.depends_on(form.outputs[n], ca.vertcat(e.u, e.t))) for n in shape.watched
-        ]
-        """Whether each watched output can jump as a stage begins."""
-        self.known = e.p.numel() + len(shape.priced) + 1 + len(shape.watched)
+        self.carried = carried = controls * shape.changes
+        self.size = self.cost + 1 + carried + shape.peak
+        self.known = e.p.numel() + len(shape.priced) + 2 + watched
         """How many parameters a stage takes. Those of the ending follow."""
-
-        self.arguments = z, p, u, t, lead = Arguments.of_sizes(self.size, self.known, controls + 1)
-        weights = p[e.p.numel() : self.known - len(shape.watched)]
-        knees = p[self.known - len(shape.watched) : self.known]
-        x = ca.SX.zeros(len(e.names))
-        x[self.kept] = z[: len(self.kept)]
-        watched = ca.vertcat(ca.SX(0, 1), *(form.outputs[name] for name in shape.watched))
-        rises = ca.jtimes(watched, ca.vertcat(e.x, e.t), ca.vertcat(form.derivative, 1))
-        # A weight on the infected at the end is one on the integral of their change.
-        priced = [
-            *(form.outputs[name] for name in shape.priced),
-            total(form.derivative, e.structure.infected),
-        ]
-        parts = [
-            form.derivative[self.kept],
-            ca.vertcat(ca.SX(0, 1), *(form.outputs[n] for n in shape.totals)),
-        ]
-        parts += [ca.vertcat(*priced), watched, rises]
-        model = ca.Function("model", [e.x, e.p, e.u, e.t], parts)
-        change, totals, prices, values, slopes = model(x, p[: e.p.numel()], u[:controls], t)
-        integrands = u[controls] * ca.vertcat(totals, ca.dot(weights, prices))
-        self._slope = ca.vertcat(change, integrands, ca.SX.zeros(self.size - self.cost - 1))
-
-        def heights(values: Symbol) -> Symbol:
-            result = ca.asinh(values / knees) if shape.watched else ca.SX(0, 1)
-            if shape.peak is not None:
-                result[-1] -= z[-1]
-            return result
-
-        sides = [heights(values), heights(ca.substitute(values, t, t - _JUST_BEFORE))]
-        moves = (
-            u[: self.carried] - z[self.cost + 1 : self.cost + 1 + self.carried]
-            if self.carried
-            else ca.SX(0, 1)
+        self.arguments = Arguments.of_sizes(self.size, self.known, controls + 1)
+        inside, at_end, change, bounds = np.split(
+            np.arange(2 * watched + 3 * controls), np.cumsum([watched, watched, controls])
         )
-        self._watch = ca.vertcat(
-            heights(values + lead * slopes), moves, -moves, *sides[: self.sides]
-        )
+        self._kinds = [*bounds, *at_end]
+        self.nodes: list[Node] = []
+        slope, heights, ahead, moves, after = self._expressions()
+
+        def watch(values: Symbol, kinds: list[int], time: int, lead: int = 0) -> None:
+            if kinds:
+                row = self.size + len(self._kinds)
+                self.nodes.append(Node(values, time, time + 1, lead=lead, row=row))
+                self._kinds += kinds
+
+        _, _, u, t, _ = self.arguments
+        jumps = [j for j in range(watched) if ca.depends_on(heights[j], ca.vertcat(u, t))]
+        first = ca.vertcat(*(heights[j] for j in jumps), moves, -moves)
+        watch(first, [*jumps, *change[:carried], *change[:carried]], 0)
+        midnight = ca.vertcat(heights, ca.substitute(heights, t, t - _JUST_BEFORE))
+        calendar = e.jumps_in_time and ca.depends_on(heights, t)
+        self.halves = 2 * shape.stretches * shape.steps
+        for now in range(0, self.halves, 2):
+            if now % (2 * shape.steps) == 0:
+                watch(ahead, [*inside], now, shape.steps)
+                watch(midnight, [*inside, *inside] if calendar and now else [], now)
+            self.nodes += [
+                Node(slope, now + at, now + 1, at, weight) for at, weight in _RUNGE_KUTTA
+            ]
+        last = ca.vertcat(after, -u[:-1], u[:-1], heights)
+        self.nodes.append(Node(last, self.halves, self.halves - 1))
+        self.rows = max(len(self._kinds), len(shape.totals) + 1 + watched)  # the ending's too
+        self.kinds = np.array(self._kinds + [-1] * (self.rows - len(self._kinds)))
+        """What each row is, in [watched inside, at the end, changes, -levels, levels, unused]."""
 
     @built_once
     def symbolic(self) -> Any:
         """(z, p, [levels, 1 if the stage counts], its start, its days) to [z after, rows]."""
         z, p, u, start, days = self.arguments
-        slope, watch = (
-            ca.Function("f", [*self.arguments], [f]) for f in (self._slope, self._watch)
-        )
-        stretch = days / self.shape.stretches
-        rows = []
-        jumps = self.equations.jumps_in_time
-        h = stretch / self.shape.steps
-
-        def at(time: Symbol, middle: Symbol) -> Symbol:
-            return within_day(time, middle) if jumps else time
-
-        def slope_at(z: Symbol, time: Symbol, middle: Symbol) -> Symbol:
-            return slope(z, p, u, at(time, middle), 0)
-
-        rows.append(watch(z, p, u, at(start, start + h / 2), 0))
-        for step in range(self.shape.stretches * self.shape.steps):
-            time = start + step * h
-            if step % self.shape.steps == 0:
-                rows.append(watch(z, p, u, at(time, time + h / 2), stretch / 2))
-            z = runge_kutta(partial(slope_at, middle=time + h / 2), z, time, h)
-        rows.append(watch(z, p, u, at(start + days, start + days - h / 2), 0))
-        if self.carried:
-            z[self.cost + 1 : self.cost + 1 + self.carried] = u[:-1]
-        out = ca.vertcat(z, *rows, -u[:-1], u[:-1])
-        out = ca.vertcat(out, ca.SX.zeros(self.size + self.rows - out.numel()))
+        out, half, base, value = ca.SX.zeros(self.size + self.rows), days / self.halves, z, z
+        for node in self.nodes:
+            time = start + node.time * half
+            if self.equations.jumps_in_time:
+                time = within_day(time, start + node.middle * half)
+            base = base if node.reach else z
+            point = base + node.reach * half * value if node.reach else z
+            function = ca.Function("node", [*self.arguments], [node.values])
+            value = function(point, p, u, time, node.lead * half)
+            if node.weight:
+                z = z + node.weight * half / 3 * value
+            else:
+                out[node.row : node.row + value.numel()] = value
         return ca.Function("stage", [*self.arguments], [out], {"cse": True})
 
     @built_once
     def code(self) -> tuple[Native, Native]:
         """The stage; and its Jacobian and Hessian, the latter under weights that follow z."""
-        slope = ca.Function("slope", [*self.arguments], [self._slope])
-        operations = 4 * slope.n_instructions() * self.shape.stretches * self.shape.steps
-        if operations * self.size <= _UNROLL_UP_TO:
+        slope = ca.Function("slope", [*self.arguments], [self.nodes[-2].values])
+        if 2 * slope.n_instructions() * self.halves * self.size <= _UNROLL_UP_TO:
             return with_derivatives(self.arguments, self.symbolic(*self.arguments))
         return self.as_loops()
 
     def as_loops(self) -> tuple[Native, Native]:
-        """The same from the slope's sparse derivatives, whose size does not grow with the steps."""
-        sizes = self.shape.stretches, self.shape.steps, self.cost + 1, self.carried, self.rows
-        return looped.assemble(
-            self.arguments, self._slope, self._watch, *sizes, self.equations.jumps_in_time
-        )
+        """The same from each node's sparse derivatives, whose size does not grow with the steps."""
+        sizes = self.cost + 1, self.rows, self.halves
+        return assemble(self.arguments, self.nodes, *sizes, self.equations.jumps_in_time)
+
+    def _expressions(self) -> tuple[Symbol, ...]:
+        """z's slope; the watched outputs now and a lead ahead; the changes; and z at the end."""
+        e, shape, form = self.equations, self.shape, self.equations.smooth
+        z, p, u, t, lead = self.arguments
+        edges = np.cumsum([0, e.p.numel(), len(shape.priced) + 1, 1, len(shape.watched)])
+        own, weights, smooth, knees = ca.vertsplit(p, edges.tolist())
+        watched, totals, priced = (_outputs(e, names) for names in shape[:3])
+        rises = ca.jtimes(watched, ca.vertcat(e.x, e.t), ca.vertcat(form.derivative, 1))
+        # A weight on the infected at the end is one on the integral of their change.
+        priced = ca.vertcat(priced, total(form.derivative, e.structure.infected))
+        parts = [form.derivative[self.kept], totals, priced, watched, rises]
+        model, x = ca.Function("model", [e.x, e.p, e.u, e.t], parts), ca.SX.zeros(len(e.names))
+        x[self.kept] = z[: len(self.kept)]
+        change, totals, priced, watched, rises = model(x, own, u[:-1], t)
+        integrands = u[-1] * ca.vertcat(totals, ca.dot(weights, priced))
+        slope = ca.vertcat(change, integrands, ca.SX.zeros(self.size - self.cost - 1))
+        heights = [ca.asinh(values / knees) for values in (watched, watched + lead * rises)]
+        for each in heights if shape.peak else ():
+            each[-1] -= z[-1]
+        after, moves = ca.SX(z), ca.SX(0, 1)
+        if self.carried:
+            last = slice(self.cost + 1, self.cost + 1 + self.carried)
+            after[last], moves = u[:-1], u[:-1] - z[last]
+            after[self.cost] += u[-1] * smooth * ca.sumsqr(moves)
+        return slope, *heights, moves, after
 
 
 def with_derivatives(
@@ -177,11 +163,15 @@ def with_derivatives(
     return Native.of(arguments, out, seldom=seldom), Native.of(weighted, both.T, seldom=seldom)
 
 
-def _influential(equations: Equations, used: Symbol) -> list[int]:
+def _outputs(equations: Equations, names: tuple[str, ...]) -> Symbol:
+    return ca.vertcat(ca.SX(0, 1), *(equations.smooth.outputs[name] for name in names))
+
+
+def _influential(equations: Equations, used: tuple[str, ...]) -> list[int]:
     """The compartments that some outputs need, those at risk, and all that their change needs."""
     x, structure = equations.x, equations.structure
     depends = np.array(ca.DM(ca.jacobian_sparsity(equations.smooth.derivative, x), 1)) > 0
-    kept = np.array(ca.DM(ca.jacobian_sparsity(used, x), 1)).sum(axis=0) > 0
+    kept = np.array(ca.DM(ca.jacobian_sparsity(_outputs(equations, used), x), 1)).sum(axis=0) > 0
     kept[structure.exposed] = kept[structure.carriers] = True
     while (more := depends[kept].any(axis=0) & ~kept).any():
         kept |= more

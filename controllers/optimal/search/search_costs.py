@@ -9,15 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....plant.controls import Stairs
 from ....plant.models.tracker import Segment
-from ....plant.numerics.arrays import Floats
+from ....plant.numerics.arrays import Floats, Ints
 from ....plant.release import people_at_start, release
-from ...priorities import prices
-from ..problem import SIZE_SLOPE, Problem
+from ...moves import ROUNDING
+from ...priorities import AFTER_RELEASE, CAP, END_CAP, TOTALS, price_of_rules
+from ..final_size import SIZE_SLOPE
+from ..formulation import Formulation
 
-ROUNDING = 1e-9
-"""Level-days, or relative: two totals or peaks that differ by less are the same."""
 _AIM = 1e5
 """Of a final size or peak that is the objective, for each day of an infection. The cost then
 only settles ties."""
@@ -25,215 +24,207 @@ _TIE_BREAK = 1e-3
 """Level-days for a unit of final size, to rank plans of like cost."""
 _PROBES = 8
 """Releases that are followed in full, from the smallest estimate to the largest."""
-_WHOLE = 1e-5
-"""A multiple of the mildest package's cost that is this near to a whole number is one."""
-_WHOLE_TOTAL = 100 * _WHOLE
-"""The same for a whole plan's cost, in which those errors add up."""
-_UNIT_SLACK = 1000 * _WHOLE
-"""Of that unit of cost: by how much less than a whole unit a better plan may seem to gain."""
+_WHOLE = 1e-3
+"""Of the cost of one step on the mildest package: a smaller gap from a whole multiple is none."""
 
 
-class Outlook(NamedTuple):
-    """For each partial plan."""
+class PartialPlans(NamedTuple):
+    """Plans up to a time at which they may all switch. Each array has a row for each."""
 
-    bound: Floats
-    """Its total cannot be lower."""
-    likely: Floats
-    """The same by the final-size relation, even where that is only an estimate."""
-    rank: Floats
-    """Its place among plans in like states."""
+    states: Floats
+    levels: Floats
+    used: Floats
+    """Of each total."""
+    score: Floats
+    """The objective so far, with the price of any breach."""
+    peak: Floats
+    switches: Floats
+    """How many are left."""
+    package: Ints
+    earlier_edge: Ints
+    earlier_row: Ints
+    """Where the plan stands that this one extends."""
+
+    def take(self, rows: Ints) -> "PartialPlans":
+        return PartialPlans(*[array.take(rows, axis=0) for array in self])  # type: ignore[arg-type]
 
 
 class SearchCosts:
     """The objective of one problem, with its limits priced in."""
 
-    def __init__(self, problem: Problem, packages: Floats) -> None:
-        self._problem, self._dynamics, self._packages = problem, problem.dynamics, packages
-        self._objective = problem.objective
-        self._people = people_at_start(problem.model)
-        self._size = problem.penalty_weight * SIZE_SLOPE * problem.duration
-        """For each unit of final size above the limit."""
-        self._prices = prices(len(problem.caps))
-        self._caps = self._size * np.array(self._prices.caps)
-        """For each unit of an output's logarithm over its cap, held for an infection's duration."""
-        self._aim = _AIM * problem.duration
-        self._violation = 0.0 if problem.feedback else self._size
-        """For missing a limit at all, since a plan made once is then refused."""
-        self.unsafe = self._size * self._prices.rules[0]
+    def __init__(self, problem: Formulation) -> None:
+        self._problem, self._dynamics, self._objective = (
+            problem,
+            problem.dynamics,
+            problem.objective,
+        )
+        self.packages, self._people = problem.moves.rungs(math.inf), people_at_start(problem.model)
+        self.peak_column = problem.tracker.peaks.index(self._objective.peak or "prevalence")
+        self._price = problem.penalty_weight * SIZE_SLOPE * problem.duration
+        """For each unit of final size above the limit. The other limits' are multiples of it."""
+        self._aim, self._size_aim = _AIM * problem.duration, problem.size.aim
+        self._violation = 0.0 if problem.feedback else 1.0
+        """Units that any miss counts for, since a plan that is made once is then refused."""
+        self._unsafe = np.zeros(len(self.packages))
+        if problem.safe is not None:  # the milder, the worse
+            rule = self._price * price_of_rules(len(problem.caps))
+            self._unsafe = rule * ~problem.safe * np.arange(len(self.packages), 0, -1)
         self._general = self._objective.weighted and not self._objective.is_cost
         self._scale = 1.0
         if self._general:
-            full = Stairs.of_stages(problem.edges[[0, -1]], packages[-1:])
-            usual = abs(problem.value(problem.replay(full))) or abs(
-                problem.value(problem.replay(problem.rest))
-            )
-            self._scale = problem.duration / (usual or 1.0)
-
-    @cached_property
-    def feasible(self) -> float:
+            self._scale = problem.duration / problem.scale_near(problem.holding(self.packages[-1]))
+        self._most_a_day = float(self.packages.sum(axis=1).max())
+        plain = self._objective.is_cost and not problem.smooth
+        self.feasible = (problem.end - problem.start) * self._most_a_day + 1 if plain else math.inf
         """More than any plan's total that pays for nothing but its cost."""
-        most = (self._problem.end - self._problem.start) * self._packages.sum(axis=1).max()
-        return float(most) + 1 if self._objective.is_cost else math.inf
+        costs, self._unit = self.packages.sum(axis=1), 0.0
+        if plain and costs[0] == 0 < costs[1] and not problem.limits.start.any():
+            unit = costs[1] * problem.moves.step
+            multiples = np.outer(costs, np.diff(problem.moves.edges)) / unit
+            self._unit = unit * (abs(multiples - multiples.round()).sum() < _WHOLE)
 
     def to_beat(self, best: float) -> float:
         """What a total must be under to beat `best`. Evenly spaced levels cost whole units."""
         unit = self._unit
-        if unit and best < self.feasible and abs(best / unit - round(best / unit)) < _WHOLE_TOTAL:
-            return best - unit * (1 - _UNIT_SLACK)
+        if unit and best < self.feasible and abs(math.remainder(best, unit)) < _WHOLE * unit:
+            return best - unit * (1 - 10 * _WHOLE)
         return best - ROUNDING
 
     def move(
-        self, start: float, end: float, levels: Floats, before: Floats, segment: Segment
+        self, start: float, end: float, before: PartialPlans, packages: Ints, segment: Segment
     ) -> Floats:
-        """The price of holding some levels from each of some states."""
-        problem = self._problem
-        price = (end - start) * levels.sum(axis=1)
+        """Price the extension of each plan by its package, which took it along a segment."""
+        problem, levels = self._problem, self._problem.moves.rungs(start).take(packages, axis=0)
+        price: Floats = (end - start) * levels.sum(axis=1)
         if self._general:
-            price = self._scale * self._objective.of_segment(
-                problem.model, problem.tracker, segment, False
-            )
-        caps = list((problem.caps if start < problem.moves.commit else problem.later_caps).values())
-        peaks = segment.peaks[:, problem.cap_columns]
+            price = self._objective.of_segment(problem.model, problem.tracker, segment, False)
+        price = self._scale * (price + self._changing(before.levels, levels))
+        caps, peaks = problem.later_caps, segment.peaks.take(problem.cap_columns, axis=1)
+        if start < problem.moves.commit:
+            caps, price = list(problem.caps.values()), price + self._unsafe[packages]
         if not (peaks <= caps).all():
             # A move is not to blame for the height at which it starts.
-            rose = peaks > self._capped(before, levels, start) * (1 + ROUNDING)
-            heights = np.where(rose, peaks, self._capped(segment.states, levels, end))
-            price = price + self._breach(heights, caps) * (end - start) / problem.duration
-        return np.asarray(price)
+            rose = peaks > problem.outputs(problem.caps, before.states, levels, start) * (
+                1 + ROUNDING
+            )
+            heights = np.where(
+                rose, peaks, problem.outputs(problem.caps, segment.states, levels, end)
+            )
+            price += self._breach(CAP, heights, caps) * (end - start) / problem.duration
+        return price
 
-    def outlook(self, k: int, states: Floats, score: Floats, peak: Floats) -> Outlook:
-        """What can become of each partial plan."""
-        problem = self._problem
-        time = float(self._problem.edges[k])
-        bound = score + (self._aim * peak if self._objective.peak else 0.0)
-        if not self._dynamics.structure.closed or self._general:
-            return Outlook(bound, bound, bound)
-        if problem.size_at_end:
+    def outlook(self, time: float, plans: PartialPlans) -> tuple[Floats, Floats, Floats]:
+        """Say what can become of each plan.
+
+        That is a bound on its total; the same by the final-size relation, even where that is only
+        an estimate; and its rank among plans in like states.
+        """
+        problem, states, bound = self._problem, plans.states, plans.score
+        bound = bound + self._aim * plans.peak if self._objective.peak else bound
+        if problem.size_at == "horizon":
             bound = bound + self._sized(1 - self._dynamics.susceptible(states) / self._people)
-            return Outlook(bound, bound, bound)
+        if not self._dynamics.structure.closed or self._general or problem.size_at_end:
+            return bound, bound, bound
         free = problem.sizes_ahead(states, time)
-        least = np.minimum(problem.sizes_ahead(states, time, self._packages[-1]), free)
+        least = np.minimum(problem.sizes_ahead(states, time, self.packages[-1]), free)
         if self._objective.final_size:
-            likely = bound + self._aim * least
-            return Outlook(likely if self._proven else bound, likely, bound + self._aim * free)
-        needed = self._cost_to_go(states)
-        # What the days that are left cannot buy will be missed, at a higher price.
-        short = np.maximum(needed - self._packages.sum(axis=1).max() * (problem.end - time), 0.0)
-        ahead = np.maximum(self._miss(least), needed + short + self._violation * (short > 0))
-        return Outlook(
-            bound + ahead * self._proven, bound + ahead, bound + ahead + _TIE_BREAK * free
+            ahead, tie_break = self._aim * least, self._aim * (free - least)
+        else:  # what the days that are left cannot buy will be missed, at a higher price
+            needed = self._cost_to_go(states)
+            short = np.maximum(needed - self._most_a_day * (problem.end - time), 0.0)
+            needed += short + self._price * self._violation * (short > 0)
+            ahead, tie_break = np.maximum(self._sized(least), needed), _TIE_BREAK * free
+        return bound + ahead * self._proven, bound + ahead, bound + ahead + tie_break
+
+    def total(self, time: float, plans: PartialPlans, best: float) -> Floats:
+        """Give each plan's total if measures end now. It is exact only if under `best`."""
+        problem, lowest, total = self._problem, self.packages[0], plans.score.copy()
+        if time < problem.end:
+            total += self._scale * self._changing(plans.levels, lowest)
+            total += self._unsafe[0] * (time < problem.moves.commit)
+            if problem.limits.gradual:
+                total[~problem.moves.allowed(plans.levels, time, math.inf)[:, 0]] = math.inf
+        least = total
+        if problem.size_at == "infinity" and not problem.limits.floored:
+            least = total + self._sized(self._least_sizes(plans.states, time))
+        rows, result = (least < best).nonzero()[0], np.full(len(total), math.inf)
+        if len(rows):
+            result[rows] = total[rows] + self._ending(time, plans.take(rows))
+        return result
+
+    def _ending(self, time: float, plans: PartialPlans) -> Floats:
+        """Price all that follows once measures end."""
+        problem, lowest, states, used = self._problem, self.packages[0], plans.states, plans.used
+        total, peak, now = (
+            np.zeros(len(states)),
+            plans.peak,
+            problem.outputs(problem.caps, states, lowest, time),
         )
 
-    def total(
-        self, k: int, states: Floats, score: Floats, peak: Floats, used: Floats, best: float
-    ) -> Floats:
-        """The total if measures end at edge k. Exact only where it could be under `best`."""
-        problem = self._problem
-        time = float(self._problem.edges[k])
-        total = score.copy()
-        if problem.sized_for_ever and not problem.limits.floored:
-            total[total + self._sized(self._least_sizes(states, time)) >= best] = math.inf
-        rows = np.flatnonzero(total < best)
-        result = np.full(len(states), math.inf)
-        if not len(rows):
-            return result
-        states, total, used = states[rows], total[rows], used[rows]
-        now = self._capped(states, self._packages[0], time)
-        peaks = np.full((len(rows), len(problem.tracker.peaks)), -np.inf)
+        def breach(kind: str, peaks: Floats) -> Floats:  # an output that only falls needs no room
+            peaks = peaks[:, problem.cap_columns]
+            caps = np.where(
+                peaks <= now * (1 + ROUNDING), [*problem.caps.values()], problem.later_caps
+            )
+            return self._breach(kind, peaks, caps)
+
+        levels = plans.levels if time >= problem.end else lowest
         if problem.whole_horizon:
-            rest = problem.hold(states, self._packages[0], time, problem.end)
-            states = rest.states
-            used = used + rest.totals[:, problem.total_columns]
-            peaks = rest.peaks if time < problem.end else peaks
-            time = problem.end
+            rest = problem.hold(states, levels, time, problem.end)
+            states, used, time = (
+                rest.states,
+                used + rest.totals[:, problem.total_columns],
+                problem.end,
+            )
+            total += breach(CAP, rest.peaks) * (levels is lowest)
+            peak = np.maximum(peak, rest.peaks[:, self.peak_column])
             if self._objective.weighted:
                 total += self._scale * self._objective.of_segment(
                     problem.model, problem.tracker, rest
                 )
-        if problem.size_at_end:
+        if problem.end_caps:
+            at_end = problem.outputs(problem.end_caps, states, levels, time)
+            total += self._breach(END_CAP, at_end, list(problem.end_caps.values()))
+        for limit in (limit for limit in problem.table if limit.kind in TOTALS):
+            over = (used[:, list(problem.totals).index(limit.name)] - limit.value) / limit.unit
+            total += self._price * limit.price * (over + self._violation) * (over > ROUNDING)
+        if problem.size_at == "horizon":
             total += self._sized(1 - self._dynamics.susceptible(states) / self._people)
-        total += self._overspent(used) + self._later_breach(peaks, now)
-        if problem.sized_for_ever or problem.watched_for_ever:
-            ending = release(
-                problem.model, states, problem.parameters, time, problem.tracker, deaths=False
-            )
-            if problem.sized_for_ever:
+        if problem.size_at == "infinity" or problem.watched_for_ever:
+            given = problem.model, states, problem.parameters, time, problem.tracker
+            ending = release(*given, deaths=False)
+            if problem.size_at == "infinity":
                 total += self._sized(1 - ending.susceptible / self._people)
-            if problem.released:
-                # Breaking a cap before the last day is worse than after it.
-                late = self._prices.caps_after[0] / self._prices.caps[-1]
-                late = late if time >= problem.end else 1.0
-                total += late * self._later_breach(ending.peaks, now)
-                peaks = np.maximum(peaks, ending.peaks)
-        if self._objective.peak:
-            total += self._aim * np.maximum(
-                peak[rows], peaks[:, problem.tracker.peaks.index(self._objective.peak)]
-            )
-        result[rows] = total
-        return result
+            if problem.released:  # breaking a cap before the last day is worse than after it
+                total += breach(CAP if time < problem.end else AFTER_RELEASE, ending.peaks)
+                peak = np.maximum(peak, ending.peaks[:, self.peak_column])
+        return total + self._aim * peak if self._objective.peak else total
+
+    def _changing(self, before: Floats, after: Floats) -> Floats | float:
+        return self._problem.smooth and self._problem.smooth * ((after - before) ** 2).sum(axis=1)
+
+    def _breach(self, kind: str, heights: Floats, caps: list[float] | Floats) -> Floats:
+        prices = [self._price * limit.price for limit in self._problem.table if limit.kind == kind]
+        over = np.log(np.maximum(heights / caps, 1.0))
+        return np.asarray((over + (over > 0) * self._violation) @ prices)
+
+    def _sized(self, sizes: Floats) -> Floats:
+        over = np.maximum(sizes - self._size_aim, 0)
+        price: Floats = self._price * (over + (over > 0) if self._violation else over)
+        return price + self._aim * sizes if self._objective.final_size else price
 
     def _least_sizes(self, states: Floats, time: float) -> Floats:
         """No more than the final size after a release, at far less work than following each.
 
         Where the final-size relation is only an estimate, a few releases measure its error.
         """
-        problem = self._problem
-        if not (self._dynamics.bilinear or len(states) > 2 * _PROBES):
-            return np.zeros(len(states))
-        sizes = problem.sizes_ahead(states, time)
-        if self._dynamics.bilinear:
-            return sizes
+        problem, sizes = self._problem, self._problem.sizes_ahead(states, time)
+        if self._dynamics.bilinear or len(states) <= 2 * _PROBES:
+            return sizes * self._dynamics.bilinear
         probes = np.argsort(sizes)[np.linspace(0, len(sizes) - 1, _PROBES).astype(np.int64)]
         ending = release(problem.model, states[probes], problem.parameters, time, deaths=False)
         errors = sizes[probes] - (1 - ending.susceptible / self._people)
         return np.asarray(sizes - errors.max() - np.ptp(errors))
-
-    @cached_property
-    def _unit(self) -> float:
-        """The level-days of which every plan costs a whole multiple, or 0 if there are none."""
-        problem = self._problem
-        costs = self._packages.sum(axis=1)
-        if not (self._objective.is_cost and costs[0] == 0 < costs[1]) or problem.limits.start.any():
-            return 0.0
-        multiples = np.outer(costs[1:], np.diff(problem.edges)) / problem.moves.step / costs[1]
-        whole = abs(multiples - multiples.round()).max() < _WHOLE
-        return float(costs[1]) * problem.moves.step if whole else 0.0
-
-    def _capped(self, states: Floats, levels: Floats, time: float) -> Floats:
-        problem = self._problem
-        return self._dynamics.outputs(tuple(problem.caps), states, problem.parameters, levels, time)
-
-    def _later_breach(self, peaks: Floats, now: Floats) -> Floats | float:
-        """Of the caps without further measures. An output that only falls needs no room."""
-        problem = self._problem
-        if not problem.caps:
-            return 0.0
-        peaks = peaks[:, problem.cap_columns]
-        falling = peaks <= now * (1 + ROUNDING)
-        return self._breach(
-            peaks, np.where(falling, list(problem.caps.values()), list(problem.later_caps.values()))
-        )
-
-    def _breach(self, heights: Floats, caps: list[float] | Floats) -> Floats:
-        over = np.log(np.maximum(heights / caps, 1.0))
-        return np.asarray((over + (over > 0) * self._violation / self._size) @ self._caps)
-
-    def _overspent(self, used: Floats) -> Floats | float:
-        problem = self._problem
-        if all(problem.stocks) and not problem.limits.floored:
-            return 0.0
-        limits = [problem.limits.totals[name] or 1.0 for name in problem.totals]
-        over = np.maximum(used - list(problem.totals.values()), 0.0) / limits
-        over *= self._prices.totals[0]
-        return np.asarray((self._size * over + self._violation * (over > ROUNDING)).sum(axis=1))
-
-    def _miss(self, sizes: Floats) -> Floats:
-        limit = self._problem.size_aim
-        over = np.maximum(sizes - (math.inf if limit is None else limit), 0)
-        return np.asarray(self._size * over + self._violation * (over > 0))
-
-    def _sized(self, sizes: Floats) -> Floats:
-        return self._miss(sizes) + (self._aim * sizes if self._objective.final_size else 0)
 
     @cached_property
     def _proven(self) -> bool:
@@ -241,15 +232,17 @@ class SearchCosts:
 
         It does in a bilinear model whose levels only lower the force, the last package most.
         """
-        dynamics = self._dynamics
-        given = self._problem.state, self._problem.parameters, self._packages
-        exits = dynamics.rates(*given)[:, ~dynamics.structure.infects]
-        force = dynamics.force(*given)
+        dynamics, given = (
+            self._dynamics,
+            (self._problem.state, self._problem.parameters, self.packages),
+        )
+        exits, force = (
+            dynamics.rates(*given)[:, ~dynamics.structure.infects],
+            dynamics.force(*given),
+        )
+        ordered = (force[-1] <= force).all() and (force <= force[0]).all()
         return dynamics.bilinear and bool(
-            (exits == exits[0]).all()
-            and (force >= force[-1]).all()
-            and (force <= force[0]).all()
-            and not self._packages[0].any()
+            ordered and (exits == exits[0]).all() and not self.packages[0].any()
         )
 
     def _cost_to_go(self, states: Floats) -> Floats:
@@ -257,11 +250,10 @@ class SearchCosts:
         if self._potential is None:
             return np.zeros(len(states))
         weights, r0, end, pace, knee = self._potential
-        s = self._dynamics.susceptible(states) + 1e-300
-        carriers = self._dynamics.structure.carriers
-        value = (states[:, carriers] * weights).sum(axis=1) + r0 * s - 1 - np.log(r0 * s)
-        value = np.maximum(value, end)
-        knee = np.clip(knee, end, value)
+        rt = r0 * self._dynamics.susceptible(states) + 1e-300
+        seeded = (states.take(self._dynamics.structure.carriers, axis=1) * weights).sum(axis=1)
+        value = np.maximum(seeded + rt - 1 - np.log(rt), end)
+        knee = np.minimum(max(knee, end), value)
         return np.asarray(((value - knee) / knee + np.log(knee / end)) / pace)
 
     @cached_property
@@ -272,16 +264,20 @@ class SearchCosts:
         where the cap limits the infectious.
         """
         problem, dynamics, structure = self._problem, self._dynamics, self._dynamics.structure
-        if len(structure.infections) > 1 or problem.size_aim is None or not self._objective.is_cost:
+        if (
+            len(structure.infections) > 1
+            or problem.size.limit is None
+            or not self._objective.is_cost
+        ):
             return None
         x, p = problem.state, problem.parameters
         exposure = dynamics.exposure(x, p)[0, 0]
         r0 = float(exposure[dynamics.equations.entries[0]])
-        s = (1 - problem.size_aim) * self._people
+        s = (1 - self._size_aim) * self._people
         if not 0 < r0 * s < 1 or not (exposure > 0).all():
             return None
-        force = dynamics.force(x, p, self._packages)[:, 0]
-        removed = ((force[0] - force[1:]) / self._packages[1:].sum(axis=1)[:, None]).max(axis=0)
+        force = dynamics.force(x, p, self.packages)[:, 0]
+        removed = ((force[0] - force[1:]) / self.packages[1:].sum(axis=1)[:, None]).max(axis=0)
         pace = float((removed / exposure).max())
         if not pace > 0:
             return None

@@ -249,10 +249,10 @@ def test_threads_get_the_plans_that_they_would_alone():
 
 
 def test_a_stage_by_loops_equals_the_symbolic_one():
-    shape = Shape(("beds",), ("doses",), ("effort",), None, True, 2, 2)
+    shape = Shape(("beds",), ("doses",), ("effort",), False, True, 2, 2)
     stages, rng = Stages(TOWN.dynamics.equations, shape), np.random.default_rng(0)
     z, u = np.array([0.8, 0.02, 1e-3, 0.1, 2, 0.3, 0.1]), np.array([0.4, 0.2, 1])
-    parameters = np.append(TOWN.parameter_vector(), [1, 0, 1e-6])
+    parameters = np.append(TOWN.parameter_vector(), [1, 0, 0.5, 1e-6])
     weighted, rows = np.append(z, rng.uniform(size=len(z) + stages.rows)), len(z) + stages.rows
     forms = (
         stages.as_loops(),
