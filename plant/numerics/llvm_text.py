@@ -4,7 +4,8 @@ NaN in gives NaN out, through comparisons, `fmin` and `fmax` too. Only the branc
 does not take is dropped, since that is how a model guards a division.
 
 The same instructions can be written for one state, or as vector code for `LANES` states at once.
-Only vector code may fuse a product with a sum, so processors differ there by rounding.
+Only vector code, and code that is asked to be `reordered`, may fuse a product with a sum. Processors
+differ there by rounding.
 """
 
 import re
@@ -18,9 +19,9 @@ from ...inputs.errors import InputError
 
 LANES = 32
 """How many states vector code takes at once. LLVM fits its vectors to the processor's."""
-_WIDTH = 8
+WIDTH = 8
 """Lanes in one vector."""
-_VECTOR = f"<{_WIDTH} x double>"
+_VECTOR = f"<{WIDTH} x double>"
 _ARGUMENTS = "ptr %x, ptr %p, ptr %u, double %t, double %h, ptr noalias %out"
 _INPUTS = "xputh"
 _NAN = "0x7FF8000000000000"
@@ -95,11 +96,11 @@ _DECLARATIONS = [
     *(f"declare double @{routine}(double, double)" for routine in sorted({*_OF_TWO.values()})),
 ]
 _VECTOR_DECLARATIONS = [
-    line.replace("double", _VECTOR).replace(".f64", f".v{_WIDTH}f64")
+    line.replace("double", _VECTOR).replace(".f64", f".v{WIDTH}f64")
     for line in _DECLARATIONS
     if ".f64" in line
 ]
-_FUSABLE = re.compile(r"\b(fadd|fsub|fmul)\b")
+_FUSABLE = re.compile(r"\b(fadd|fsub|fmul|fdiv|fneg)\b")
 _CONSTANT = re.compile(r"(?<=[ ,])(0x[0-9A-Fa-f]{16}|[01]\.0)\b")
 
 
@@ -115,9 +116,14 @@ class _Instruction(NamedTuple):
     """The entry that it reads or writes."""
 
 
-def translate(function: Any) -> str:
-    """Write a module whose `f` computes a CasADi function of (x, p, u, t, h)."""
+def translate(function: Any, reordered: bool = False) -> str:
+    """Write a module whose `f` computes a CasADi function of (x, p, u, t, h).
+
+    If LLVM may reorder its arithmetic, it is up to twice as fast, and less exactly rounded.
+    """
     body = [*_zeros(function, 1), *(_scalar(each, 1) for each in _instructions(function))]
+    if reordered:
+        body = [_FUSABLE.sub(r"\1 contract reassoc arcp nsz", line) for line in body]
     return "\n".join([*_DECLARATIONS, f"define void @f({_ARGUMENTS}) {{", *body, "ret void }"])
 
 
@@ -138,7 +144,7 @@ def translate_for_lanes(function: Any, shared: Collection[tuple[str, int]]) -> s
             once.append(
                 f"{operand}.one = insertelement {_VECTOR} poison, double {operand}, i64 0\n"
                 f"{operand}.all = shufflevector {_VECTOR} {operand}.one, {_VECTOR} poison, "
-                f"<{_WIDTH} x i32> zeroinitializer"
+                f"<{WIDTH} x i32> zeroinitializer"
             )
         return f"{operand}.all"
 
@@ -153,12 +159,12 @@ def translate_for_lanes(function: Any, shared: Collection[tuple[str, int]]) -> s
         [
             *_DECLARATIONS,
             *_VECTOR_DECLARATIONS,
-            f'define void @f({_ARGUMENTS}) "min-legal-vector-width"="{64 * _WIDTH}" {{\nonce:',
+            f'define void @f({_ARGUMENTS}) "min-legal-vector-width"="{64 * WIDTH}" {{\nonce:',
             *once,
             "br label %loop\nloop:\n%lane = phi i64 [0, %once], [%next, %loop]",
             *(f"%{a}.l = getelementptr double, ptr %{a}, i64 %lane" for a in (*"xpu", "out")),
             *loop,
-            f"%next = add i64 %lane, {_WIDTH}\n%more = icmp ult i64 %next, {LANES}",
+            f"%next = add i64 %lane, {WIDTH}\n%more = icmp ult i64 %next, {LANES}",
             "br i1 %more, label %loop, label %done\ndone:\nret void }",
         ]
     )
@@ -235,21 +241,21 @@ def _vector(each: _Instruction) -> str:
     elif "call" in _TEMPLATES[op] and "@llvm" not in _TEMPLATES[op]:
         return _lane_by_lane(each)
     else:
-        text = _scalar(each, LANES).replace("double", _VECTOR).replace("i1 ", f"<{_WIDTH} x i1> ")
+        text = _scalar(each, LANES).replace("double", _VECTOR).replace("i1 ", f"<{WIDTH} x i1> ")
     text = _FUSABLE.sub(r"\1 contract", text)
-    return _CONSTANT.sub(r"splat (double \1)", text.replace(".f64", f".v{_WIDTH}f64"))
+    return _CONSTANT.sub(r"splat (double \1)", text.replace(".f64", f".v{WIDTH}f64"))
 
 
 def _lane_by_lane(each: _Instruction) -> str:
     """Call a routine of the C library, which has no vector form."""
     lines, so_far = [], "poison"
-    for lane in range(_WIDTH):
+    for lane in range(WIDTH):
         own = f"{each.name}.{lane}"
         for operand, part in zip(each.operands, "ab", strict=True):
             taken = f"{own}.{part} = extractelement {_VECTOR} {operand}, i64 {lane}"
             lines.append(_CONSTANT.sub(r"splat (double \1)", taken))
         lines.append(_TEMPLATES[each.op].format(r=own, a=f"{own}.a", b=f"{own}.b"))
-        result = each.name if lane == _WIDTH - 1 else f"{own}.v"
+        result = each.name if lane == WIDTH - 1 else f"{own}.v"
         lines.append(f"{result} = insertelement {_VECTOR} {so_far}, double {own}, i64 {lane}")
         so_far = result
     return "\n".join(lines)

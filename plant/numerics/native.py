@@ -83,10 +83,12 @@ class Native:
             self.address = int(self._engine.get_function_address("f"))
 
     @classmethod
-    def of(cls, arguments: Arguments, out: Symbol, *, seldom: bool = False) -> "Native":
+    def of(
+        cls, arguments: Arguments, out: Symbol, *, seldom: bool = False, reordered: bool = False
+    ) -> "Native":
         """Compile an expression, column after column. `seldom`: it runs in no inner loop."""
         most = _OPTIMISE_SELDOM_USED_UP_TO if seldom else _OPTIMISE_UP_TO
-        return cls._compile(arguments, out, translate, most)
+        return cls._compile(arguments, out, partial(translate, reordered=reordered), most)
 
     @classmethod
     def for_lanes(

@@ -20,7 +20,7 @@ import numpy as np
 
 from ....plant.numerics.arrays import Flags, Floats, Ints
 from ....plant.numerics.interrupts import poll
-from ....plant.numerics.kernels import inner, innermost, kernel
+from ....plant.numerics.kernels import innermost, kernel
 from ....plant.numerics.native import call
 
 _TO_BOUNDARY = 0.99
@@ -47,9 +47,19 @@ _POLL_EVERY = 3e5
 """Stages times states squared: some milliseconds of work between looks for Ctrl-C."""
 
 
-# What is kept of each row: its multiplier, its penalty less that, the barrier's slope and
-# curvature in it, and its two slacks.
-_DUAL, _REST, _SLOPE, _CURVATURE, _ROOM, _BREACH = range(6)
+# What is kept of each row: its multiplier and its penalty less that, the values that its slacks
+# imply for those two, the barrier's curvature in it, and its two slacks.
+_DUAL, _REST, _SLOPE, _OTHER, _CURVATURE, _ROOM, _BREACH = range(7)
+
+
+class _Work(NamedTuple):
+    """Each stage's derivatives, and scratch memory."""
+
+    derivatives: Floats
+    curvature: Floats
+    half: Floats
+    gradient: Floats
+    long: Floats
 
 
 class Program(NamedTuple):
@@ -81,41 +91,29 @@ class Program(NamedTuple):
 
 
 @innermost
-def _slacks(excess: float, penalty: float, barrier: float) -> tuple[float, float]:
-    """The best room under a row's ceiling, and breach above it. Their difference is its excess."""
-    if penalty == math.inf:
-        return -excess, 0.0
-    least, half = barrier / penalty, abs(excess) / 2
-    small = least + least * least / (math.sqrt(half * half + least * least) + half)
-    return (small + 2 * half, small) if excess < 0 else (small, small + 2 * half)
+def _merit(program: Program, values: Floats, barrier: float, most: float, rows: Floats) -> float:
+    """Give the barrier function, and leave each row's slacks in `rows`.
 
-
-@innermost
-def _merit(program: Program, values: Floats, barrier: float, most: float) -> float:
-    """The barrier function. `values` has each stage's [z after, rows]."""
-    size, merit = len(program.start), values[-1, program.cost]
+    `values` has each stage's [z after, rows]. The slacks are the best room under the ceiling and
+    breach above it, whose difference is the row's excess. No penalty counts for more than `most`.
+    """
+    size, merit, product = len(program.start), values[-1, program.cost], 1.0
     for k in range(len(values)):
-        product = 1.0  # one logarithm for several rows
-        for r in range(program.ceilings.shape[1]):
+        for r in range(rows.shape[1]):
             if program.ceilings[k, r] < math.inf:
-                penalty = _capped(program.penalties[k, r], most)
-                room, breach = _slacks(
-                    values[k, size + r] - program.ceilings[k, r], penalty, barrier
-                )
+                room, breach = program.ceilings[k, r] - values[k, size + r], 0.0
+                if program.penalties[k, r] < math.inf:
+                    penalty = min(program.penalties[k, r], most)
+                    least, half = barrier / penalty, abs(room) / 2
+                    small = least + least * least / (math.sqrt(half * half + least * least) + half)
+                    room, breach = small + max(room, 0.0), small + max(-room, 0.0)
+                    merit, product = merit + penalty * breach, product * breach / least
                 if not room > 0:
                     return math.inf
-                if breach:
-                    merit, room = merit + penalty * breach, room * breach * penalty / barrier
-                product *= room
-                if not 1e-200 < product < 1e200:
+                rows[k, r, _ROOM], rows[k, r, _BREACH], product = room, breach, product * room
+                if not 1e-200 < product < 1e200:  # one logarithm serves many rows
                     merit, product = merit - barrier * math.log(product), 1.0
-        merit -= barrier * math.log(product)
-    return float(merit)
-
-
-@innermost
-def _capped(penalty: float, most: float) -> float:
-    return min(penalty, most) if penalty < math.inf else penalty
+    return float(merit - barrier * math.log(product))
 
 
 @innermost
@@ -172,51 +170,43 @@ def follow(
     return points, values
 
 
-@inner
-def _differentiate(program: Program, points: Floats, rows: Floats, derivatives: Floats) -> None:
+@innermost
+def _differentiate(program: Program, points: Floats, rows: Floats, work: _Work) -> None:
     """Each stage's Jacobian, and the Hessian of its part of the Lagrangian, from the last back."""
-    size, count = len(program.start), rows.shape[1]
-    given, adjoint = np.zeros(2 * size + count), np.zeros(size)
-    adjoint[program.cost] = 1.0
+    size, count, given, adjoint = len(program.start), rows.shape[1], work.long, work.gradient
+    for i in range(size):
+        adjoint[i] = i == program.cost
     for k in range(len(points) - 1, -1, -1):
         for i in range(size):
             given[i], given[size + i], adjoint[i] = points[k, i], adjoint[i], 0.0
         for r in range(count):
             given[2 * size + r] = rows[k, r, _DUAL]
-        time, days = program.times[k], program.times[k + 1] - program.times[k]
-        call(
-            program.code[k, 1],
-            given,
-            program.parameters,
-            points[k, size:],
-            time,
-            days,
-            derivatives[k],
-        )
+        time, days, out = program.times[k], program.times[k + 1] - program.times[k], work.derivatives[k]
+        call(program.code[k, 1], given, program.parameters, points[k, size:], time, days, out)
         for m in range(size + count):
             for i in range(size if given[size + m] else 0):
-                adjoint[i] += given[size + m] * derivatives[k, m, i]
+                adjoint[i] += given[size + m] * out[m, i]
 
 
-@inner
-def _recurse(
-    program: Program, rows: Floats, derivatives: Floats, shift: float, gains: Floats
-) -> float:
+@innermost
+def _recurse(program: Program, rows: Floats, shift: float, gains: Floats, work: _Work) -> float:
     """The Riccati recursion: the Newton decrement, or -1 if the curvature is not positive.
 
     A row of `gains[stage]` has a level's change for each earlier variable's, and then its own step.
     """
-    size, width, count = len(program.start), derivatives.shape[2], rows.shape[1]
-    gradient, slope = np.zeros(width), np.empty(width)
-    curvature, half = np.zeros((width, width)), np.empty((size, width))
-    gradient[program.cost], decrement = 1.0, 0.0
+    derivatives, curvature, half, gradient, slope = work
+    size, width, count, decrement = len(program.start), len(curvature), rows.shape[1], 0.0
+    for i in range(size):
+        gradient[i] = i == program.cost
+        for j in range(size):
+            curvature[i, j] = 0.0
     for k in range(len(derivatives) - 1, -1, -1):
         jacobian = derivatives[k]
         for i in range(size):
             for j in range(width):
                 half[i, j] = 0.0
             for m in range(size):
-                factor = curvature[i, m]
+                factor = curvature[max(i, m), min(i, m)]
                 for j in range(width if factor else 0):
                     half[i, j] += factor * jacobian[m, j]
         for i in range(width):
@@ -249,77 +239,55 @@ def _recurse(
                         curvature[i, m] += curvature[j, i] * gain[m]
         for i in range(size):
             gradient[i] = slope[i]
-            for j in range(i):
-                curvature[j, i] = curvature[i, j]
     return decrement if decrement < math.inf else -1.0
 
 
 @innermost
-def _weigh_rows(
-    program: Program, values: Floats, barrier: float, most: float, rows: Floats
-) -> bool:
+def _weigh_rows(program: Program, barrier: float, most: float, rows: Floats) -> bool:
     """Fill in the rows' slopes and curvatures. True if one is broken under a lowered penalty."""
-    size, too_cheap = len(program.start), False
-    for k in range(len(values)):
+    too_cheap = False
+    for k in range(len(rows)):
         for r in range(rows.shape[1]):
             if program.ceilings[k, r] < math.inf:
-                penalty, excess = (
-                    _capped(program.penalties[k, r], most),
-                    values[k, size + r] - program.ceilings[k, r],
-                )
-                room, breach = _slacks(excess, penalty, barrier)
+                row, room, breach = rows[k, r], rows[k, r, _ROOM], rows[k, r, _BREACH]
                 slope, other = barrier / room, barrier / breach if breach else 1.0
-                if not rows[k, r, _DUAL]:
-                    rows[k, r, _DUAL], rows[k, r, _REST] = slope, other
-                rows[k, r, _DUAL] = min(
-                    max(rows[k, r, _DUAL], slope / _DUAL_SPREAD), slope * _DUAL_SPREAD
-                )
-                rows[k, r, _REST] = min(
-                    max(rows[k, r, _REST], other / _DUAL_SPREAD), other * _DUAL_SPREAD
-                )
-                rows[k, r, _SLOPE], rows[k, r, _CURVATURE] = (
-                    slope,
-                    1 / (room / rows[k, r, _DUAL] + breach / rows[k, r, _REST]),
-                )
-                rows[k, r, _ROOM], rows[k, r, _BREACH] = room, breach
-                too_cheap |= excess > 0 and penalty < program.penalties[k, r]
+                dual, rest = (row[_DUAL], row[_REST]) if row[_DUAL] else (slope, other)
+                dual = min(max(dual, slope * (1 / _DUAL_SPREAD)), slope * _DUAL_SPREAD)
+                rest = min(max(rest, other * (1 / _DUAL_SPREAD)), other * _DUAL_SPREAD)
+                row[_DUAL], row[_REST], row[_SLOPE], row[_OTHER] = dual, rest, slope, other
+                row[_CURVATURE] = dual * rest / (room * rest + breach * dual)
+                too_cheap |= breach > room and most < program.penalties[k, r]
     return too_cheap
 
 
-@inner
-def _step_rows(
-    program: Program, derivatives: Floats, gains: Floats, barrier: float, rows: Floats
-) -> float:
+@innermost
+def _step_rows(program: Program, gains: Floats, rows: Floats, work: _Work) -> float:
     """Take the multipliers' Newton step, and give the longest one that the slacks allow."""
-    size, width, length = len(program.start), derivatives.shape[2], 1.0
-    change, after = np.zeros(width), np.empty(size + rows.shape[1])
-    for k in range(len(derivatives)):
+    size, width, length = len(program.start), len(work.curvature), 1.0
+    change, after = work.gradient, work.long
+    for i in range(size):
+        change[i] = 0.0
+    for k in range(len(rows)):
         for j in range(size - (program.free_start and k == 0), width):
             change[j] = gains[k, j - size + 1, width]
             for i in range(j):
                 change[j] += gains[k, j - size + 1, i] * change[i]
-        for m in range(len(after)):
-            after[m] = 0.0
+        for m in range(size + rows.shape[1]):
+            total = 0.0
             for j in range(width):
-                after[m] += derivatives[k, m, j] * change[j]
+                total += work.derivatives[k, m, j] * change[j]
+            after[m] = total
         for i in range(size):
             change[i] = after[i]
         for r in range(rows.shape[1]):
-            if rows[k, r, _CURVATURE]:
-                dual, other, room, breach = (
-                    rows[k, r, _DUAL],
-                    rows[k, r, _REST],
-                    rows[k, r, _ROOM],
-                    rows[k, r, _BREACH],
-                )
-                rise = rows[k, r, _CURVATURE] * after[size + r]
-                if rise > _TO_BOUNDARY * dual:
-                    length = min(length, _TO_BOUNDARY * dual / rise)
-                elif breach and -rise > _TO_BOUNDARY * other:
-                    length = min(length, _TO_BOUNDARY * other / -rise)
-                rows[k, r, _DUAL] = max(barrier / room + rise, (1 - _TO_BOUNDARY) * dual)
-                if breach:
-                    rows[k, r, _REST] = max(barrier / breach - rise, (1 - _TO_BOUNDARY) * other)
+            row = rows[k, r]
+            rise = row[_CURVATURE] * after[size + r] if row[_CURVATURE] else 0.0
+            if rise * length > _TO_BOUNDARY * row[_DUAL]:
+                length = _TO_BOUNDARY * row[_DUAL] / rise
+            elif row[_BREACH] and -rise * length > _TO_BOUNDARY * row[_REST]:
+                length = _TO_BOUNDARY * row[_REST] / -rise
+            row[_DUAL] = max(row[_SLOPE] + rise, (1 - _TO_BOUNDARY) * row[_DUAL])
+            row[_REST] = max(row[_OTHER] - rise, (1 - _TO_BOUNDARY) * row[_REST])
     return length
 
 
@@ -333,51 +301,52 @@ def solve(
     iterations taken. Every iterate is a plan that the dynamics can follow.
     """
     stages, size, count = len(guess), len(program.start), program.ceilings.shape[1]
-    width = size + guess.shape[1]
+    width, rows, most = size + guess.shape[1], np.zeros((stages, count, 7)), _FIRST_PENALTY
     points, values = follow(program, guess, INSIDE, 0.0)
-    merit = _merit(program, values, barrier, _FIRST_PENALTY)
+    merit = _merit(program, values, barrier, most, rows)
     for share in _STRENGTHENING:
-        safer = follow(program, guess, INSIDE, share)
-        lower = _merit(program, safer[1], barrier, _FIRST_PENALTY)
+        trial, tried = follow(program, guess, INSIDE, share)
+        lower = _merit(program, tried, barrier, most, rows)
         if not lower < merit:
             break
-        merit, (points, values) = lower, safer
+        merit, points, values = lower, trial, tried
     trial, tried = np.empty((stages, width + 1)), np.empty((stages, size + count))
-    derivatives = np.empty((stages, size + count + width, width))
-    gains, rows = np.zeros((stages, width - size + 1, width + 1)), np.zeros((stages, count, 6))
+    derivatives, gains = np.empty((stages, size + count + width, width)), np.zeros((stages, width - size + 1, width + 1))
+    matrices = np.empty((width, width)), np.empty((width, width))
+    work = _Work(derivatives, *matrices, np.empty(width), np.empty(size + width + count))
 
-    most, shift, work, moved, decrement = _FIRST_PENALTY, 0.0, 0.0, True, math.inf
+    shift, effort, moved, stale, decrement = 0.0, 0.0, True, True, math.inf
     for iteration in range(iterations):
-        work += stages * width * width
-        if work > _POLL_EVERY:
-            work = 0.0
+        effort += stages * width * width
+        if effort > _POLL_EVERY:
+            effort = 0.0
             poll()
-        merit = _merit(program, values, barrier, most)
-        too_cheap = _weigh_rows(program, values, barrier, most, rows)
+        merit = _merit(program, values, barrier, most, rows) if stale else merit
+        too_cheap = _weigh_rows(program, barrier, most, rows)
         if moved:
-            _differentiate(program, points, rows, derivatives)
-        decrement = _recurse(program, rows, derivatives, shift, gains)
+            _differentiate(program, points, rows, work)
+        decrement = _recurse(program, rows, shift, gains, work)
         while decrement < 0 and shift < _LARGEST_SHIFT:
             shift = max(shift * _SHIFT_RISES_BY, _FIRST_SHIFT)
-            decrement = _recurse(program, rows, derivatives, shift, gains)
+            decrement = _recurse(program, rows, shift, gains, work)
         if decrement < 0 or not merit < math.inf:
             return points, math.inf, iteration
 
-        length, moved = _step_rows(program, derivatives, gains, barrier, rows), False
+        length, moved = _step_rows(program, gains, rows, work), False
         unseen, shortest = _ROUNDING * abs(merit), length * _SHORTEST_STEP
         while not moved and length > shortest and length * decrement > unseen:
             _roll_out(program, points, gains, length, (trial, tried))
-            moved = _merit(program, tried, barrier, most) <= merit - _ARMIJO * length * decrement
-            length /= 2
+            lower = _merit(program, tried, barrier, most, rows)
+            moved, length = lower <= merit - _ARMIJO * length * decrement, length / 2
         if moved:
-            points, trial, values, tried = trial, points, tried, values
-        if decrement * (1 + shift) < max(_CENTRED * barrier, unseen) or not moved:
-            if too_cheap:
-                most *= _PENALTY_RISES_BY
-            elif barrier > last_barrier:
-                barrier *= min(_BARRIER_FALLS_BY, math.sqrt(barrier))
-                barrier = last_barrier if barrier * _BARRIER_FALLS_BY < last_barrier else barrier
-            else:
-                return points, decrement, iteration + 1
+            points, trial, values, tried, merit = trial, points, tried, values, lower
+        stale = decrement * (1 + shift) < max(_CENTRED * barrier, unseen) or not moved
+        if stale and too_cheap:
+            most *= _PENALTY_RISES_BY
+        elif stale and barrier > last_barrier:
+            barrier *= min(_BARRIER_FALLS_BY, math.sqrt(barrier))
+            barrier = last_barrier if barrier * _BARRIER_FALLS_BY < last_barrier else barrier
+        elif stale:
+            return points, decrement, iteration + 1
         shift = shift * _SHIFT_FALLS_BY if shift > _FIRST_SHIFT * 1e-6 else 0.0
     return points, decrement + barrier * stages, iterations

@@ -14,6 +14,8 @@ import numpy as np
 
 from ....plant.numerics.arrays import Floats, Ints, Symbol
 from ....plant.numerics.kernels import inlined, inner, innermost
+from ....plant.numerics.lanes import aligned, combine
+from ....plant.numerics.llvm_text import WIDTH
 from ....plant.numerics.native import Arguments, Native, call
 from ....plant.numerics.steppers import inside_day
 
@@ -49,14 +51,13 @@ def assemble(
     lines, patterns, code, parts = list[int](), list[int](), list[Native](), {}
     for values in {id(node.values): node.values for node in nodes}.values():
         weights = ca.SX.sym("weights", values.numel())
-        jacobian = _by_rows(ca.jacobian(values, variables))
+        jacobian = _entries(ca.jacobian(values, variables))
         hessian = _half(ca.hessian(ca.dot(weights, values), variables)[0])
         weighted = arguments._replace(x=ca.vertcat(arguments.x, weights))
-        code += [
-            Native.of(arguments, values),
-            Native.of(arguments, ca.vertcat(ca.densify(values), *(each[2] for each in jacobian))),
-            Native.of(weighted, ca.vertcat(ca.SX(0, 1), *(each[2] for each in hessian))),
-        ]
+        first_order = ca.vertcat(ca.densify(values), *(each[2] for each in jacobian))
+        second_order = ca.vertcat(ca.SX(0, 1), *(each[2] for each in hessian))
+        for given, out in (arguments, values), (arguments, first_order), (weighted, second_order):
+            code.append(Native.of(given, out, reordered=True))
         starts = first + len(patterns) + 2 * np.cumsum([0, len(jacobian), len(hessian)])
         parts[id(values)] = [values.numel(), *(native.address for native in code[-3:]), *starts]
         patterns += [place for entry in jacobian + hessian for place in entry[:2]]
@@ -76,14 +77,13 @@ def assemble(
     )
 
 
-def _by_rows(matrix: Symbol) -> list[tuple[int, int, Symbol]]:
-    entries = zip(*matrix.sparsity().get_triplet(), matrix.nonzeros(), strict=True)
-    return sorted(entries, key=lambda entry: entry[:2])
+def _entries(matrix: Symbol) -> list[tuple[int, int, Symbol]]:
+    return list(zip(*matrix.sparsity().get_triplet(), matrix.nonzeros(), strict=True))
 
 
 def _half(hessian: Symbol) -> list[tuple[int, int, Symbol]]:
     """A matrix that gives the Hessian when added to its transpose, in as few rows as may be."""
-    entries = _by_rows(hessian)
+    entries = [(row, column, value) for column, row, value in _entries(hessian)]
     degree = np.bincount([row for row, _, _ in entries], minlength=1)
     return [
         (row, column, value / 2 if row == column else value)
@@ -160,55 +160,42 @@ def _set_adjoints(context: Ints, weights: Floats, half: float, work: Floats) -> 
                 adjoint[i], of_base[i] = adjoint[i] + of_base[i], 0.0
 
 
-@inlined
-def _add_jacobian_product(pattern: Ints, entries: Floats, tangent: Floats, out: Floats) -> None:
-    """Add a sparse matrix times the tangents. The pattern has pairs of row and column."""
-    for n in range(len(pattern) // 2):
-        row, source, value = out[pattern[2 * n]], tangent[pattern[2 * n + 1]], entries[n]
-        for j in range(len(row)):
-            row[j] += value * source[j]
-
-
 @innermost
 def _add_hessian_term(pattern: Ints, entries: Floats, tangent: Floats, out: Floats) -> None:
     """Add tangent' (a sparse matrix) tangent. The last row of `out` is scratch, and holds zeros."""
     count, row = len(pattern) // 2, out[-1]
     for n in range(count):
-        own, source, value = pattern[2 * n], tangent[pattern[2 * n + 1]], entries[n]
-        for j in range(len(row)):
-            row[j] += value * source[j]
-        if n + 1 == count or pattern[2 * n + 2] != own:
+        combine(row, row, entries[n], tangent[pattern[2 * n + 1]])
+        if n + 1 == count or pattern[2 * n + 2] != pattern[2 * n]:
             for i in range(len(out) - 1):
-                factor, target = tangent[own, i], out[i]
-                for j in range(len(row) if factor else 0):
-                    target[j] += factor * row[j]
-            for j in range(len(row)):
-                row[j] = 0.0
+                if tangent[pattern[2 * n], i]:
+                    combine(out[i], out[i], tangent[pattern[2 * n], i], row)
+            combine(row, row, -1.0, row)
 
 
 @innermost
-def _chain(context: Ints, given: Any, work: Floats, tangents: Floats, out: Floats) -> None:
-    """Carry the tangents through the nodes, into the rows of `out` and half of the Hessian."""
-    # The tangents: now, at the step's start, at a node, and of the slope there. Then that half.
-    now, base, point, slope = tangents[0], tangents[1], tangents[2], tangents[3]
-    size, half, moving, width = context[_SIZE], given[3], context[_MOVING], out.shape[1]
+def _chain(context: Ints, given: Any, work: Floats, tangents: Floats) -> None:
+    """Carry the tangents through the nodes, into the stage's Jacobian and half of its Hessian."""
+    # Before those two come the tangents now, at the step's start, at a node, and of its slope.
+    size, half, moving = context[_SIZE], given[3], context[_MOVING]
+    now, base, slope = tangents[0, :moving], tangents[1, :moving], tangents[3, :moving]
     for n in range(context[_NODES]):
         node = context[_HEADER + n * _LINE :]
-        reach, weight = node[_REACH] * half, node[_WEIGHT] * half / 3
-        for i in range(moving):
-            for j in range(width):
-                base[i, j] = base[i, j] if reach else now[i, j]
-                point[i, j], slope[i, j] = base[i, j] + reach * slope[i, j], 0.0
-        pattern = context[node[_JACOBIAN_PATTERN] : node[_HESSIAN_PATTERN]]
-        entries = work[n, size + context[_WIDEST] + node[_COUNT] :]
-        _add_jacobian_product(pattern, entries, point, slope if weight else out[node[_ROW] :])
-        for i in range(moving if weight else 0):
-            for j in range(width):
-                now[i, j] += weight * slope[i, j]
+        point = tangents[2 if node[_REACH] else 0]
+        if node[_REACH]:
+            combine(point[:moving], base, node[_REACH] * half, slope)
+        elif node[_WEIGHT]:
+            combine(base, now, 0.0, now)
         if node[_HESSIAN_AT] == n:
             _evaluate(context, n, _HESSIAN, work[n], given, work[-1])
             pattern = context[node[_HESSIAN_PATTERN] : node[_END]]
-            _add_hessian_term(pattern, work[-1], point, tangents[4])
+            _add_hessian_term(pattern, work[-1], point, tangents[5, : size + context[_CONTROLS] + 1])
+        entries = work[n, size + context[_WIDEST] + node[_COUNT] :]
+        out = slope if node[_WEIGHT] else tangents[4, node[_ROW] :]
+        combine(slope[: moving if node[_WEIGHT] else 0], slope, -1.0, slope)
+        for m, at in enumerate(range(node[_JACOBIAN_PATTERN], node[_HESSIAN_PATTERN], 2)):
+            combine(out[context[at]], out[context[at]], entries[m], point[context[at + 1]])
+        combine(now[: moving if node[_WEIGHT] else 0], now, node[_WEIGHT] * half / 3, slope)
 
 
 def _derivatives(
@@ -224,12 +211,13 @@ def _derivatives(
     z, out = numba.carray(z_, size + outputs), numba.carray(out_, (outputs + width, width))
     _follow(context, _JACOBIAN, z, given, work, numba.carray(out_, 1))
     _set_adjoints(context, z[size:], given[3], work)
-    tangents = np.zeros((5, width + 1, width))
+    padded = -(-width // WIDTH) * WIDTH
+    tangents = aligned(6 * (outputs + 1), padded).reshape(6, outputs + 1, padded)
     for j in range(width):
         tangents[0, j, j] = tangents[2, j, j] = 1.0
+    _chain(context, given, work, tangents)
+    for j in range(width):
         for i in range(outputs):
-            out[i, j] = 0.0
-    _chain(context, given, work, tangents, out)
-    for i in range(width):
-        for j in range(i + 1):
-            out[outputs + i, j] = tangents[4, i, j] + tangents[4, j, i]
+            out[i, j] = tangents[4, i, j]
+        for i in range(j, width):
+            out[outputs + i, j] = tangents[5, i, j] + tangents[5, j, i]

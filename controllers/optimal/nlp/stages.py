@@ -10,6 +10,7 @@ logarithm, in which growth is linear, that also passes through zero. An output t
 the levels or at midnight, is also watched where it does.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -160,7 +161,8 @@ def with_derivatives(
     hessian = ca.tril(ca.hessian(ca.dot(weights, out), variables)[0])
     both = ca.vertcat(ca.jacobian(out, variables), hessian)
     weighted = arguments._replace(x=ca.vertcat(arguments.x, weights))
-    return Native.of(arguments, out, seldom=seldom), Native.of(weighted, both.T, seldom=seldom)
+    compiled = partial(Native.of, seldom=seldom, reordered=True)
+    return compiled(arguments, out), compiled(weighted, both.T)
 
 
 def _outputs(equations: Equations, names: tuple[str, ...]) -> Symbol:
