@@ -23,7 +23,7 @@ from ..inputs.spec import Level, NonNegative, PositiveLevel, PositiveShare, Shar
 from ..plant import Model
 from ..plant.controls import BARE, AnyLevel, AnySchedule, Controls
 from ..plant.models.equations import Equations
-from ..plant.models.model import herd_thresholds, why_no_threshold
+from ..plant.models.model import for_each_model, herd_thresholds, why_no_threshold
 from ..plant.numerics.arrays import Floats
 from ..plant.numerics.demographic import OUTSIDE
 from ..plant.release import people_at_start
@@ -325,14 +325,20 @@ def _of_levels(equations: Equations, output: str) -> bool:
     return bool(ca.depends_on(value, equations.u)) and not ca.depends_on(value, equations.x)
 
 
+def cap_key(output: str) -> str:
+    """Name the scenario's key that caps an output."""
+    return "goal.peak" if output == "prevalence" else f"goal.caps.{output}"
+
+
 def size_floor(belief: Belief) -> float:
     """The herd threshold, or the share that started immune if that is already more."""
-    model = belief.model
-    threshold = float(herd_thresholds(model, belief.parameters, belief.day)[0])
-    return max(
-        threshold,
-        1 - float(model.dynamics.susceptible(model.initial_state())) / people_at_start(model),
-    )
+    threshold = float(herd_thresholds(belief.model, belief.parameters, belief.day)[0])
+    return max(threshold, _immune_at_start(belief.model))
+
+
+@for_each_model
+def _immune_at_start(model: Model) -> float:
+    return 1 - float(model.dynamics.susceptible(model.initial_state())) / people_at_start(model)
 
 
 def need_final_size(model: Model, key: str) -> None:

@@ -80,11 +80,13 @@ def _ladder(levels: Sequence[AnyLevel], limits: Limits) -> Floats:
     """No measures, and then the given packages in their written order. Bare numbers are sorted."""
     if not any(isinstance(each, Mapping) for each in levels):
         levels = sorted(levels)
-    packages = [np.maximum(limits.controls.vector(each), limits.lowest) for each in (0.0, *levels)]
+    packages = [
+        limits.controls.vector(u).clip(limits.lowest, limits.highest) for u in (0.0, *levels)
+    ]
     return np.array(list(dict.fromkeys(map(tuple, packages))))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Moves:
     """What one decision may order."""
 
@@ -124,6 +126,12 @@ class Moves:
         return edges
 
     @property
+    def is_free(self) -> bool:
+        """Whether any levels may follow any others."""
+        ruled = self.dwell or self.switches < math.inf or self.limits.gradual
+        return self.packages is None and not ruled
+
+    @property
     def held(self) -> float:
         """The days for which new levels stay: the dwell time, in whole steps."""
         return self.step * max(math.ceil(self.dwell / self.step - TIME_TOLERANCE), 1)
@@ -135,6 +143,8 @@ class Moves:
     def rungs(self, time: float) -> Floats:
         """The packages at a time. A control that may not start yet stays at its lowest."""
         assert self.packages is not None
+        if time >= self.limits.latest_start:
+            return self.packages
         return np.minimum(self.packages, self.limits.highest_at(time))
 
     def rung(self, levels: Floats, time: float) -> int:
@@ -165,21 +175,24 @@ class Moves:
         That is at once, or else after some orders have been carried out up to `commit`.
         """
         time = self.start if orders is None else self.commit
-        orders = Stairs.flat(self.current) if orders is None else orders.before(time)
-        switches = self.switches
+        orders = Stairs.flat(self.current) if orders is None else orders
+        switches, limits = self.switches, self.limits
+        if self.is_free and limits.latest_start <= time < self.days:
+            return orders.then(time, Stairs.flat(target))
+        orders = orders.before(time)
         if self.dwell or switches < math.inf:
             changed = orders.times[1:][np.diff(orders.levels, axis=0).any(axis=1)]
             switches -= len(changed)
             time = self.on_grid(changed.max(initial=time - self.dwell) + self.dwell)
             time = max(time, self.commit if len(changed) else self.start)
         times, rows = orders.times.tolist(), list(orders.levels)
-        while time < self.days and rows[-1] is not target:
+        while time < self.days and rows[-1].tolist() != target.tolist():
             levels = self._step_towards(rows[-1], target, time, switches)
-            if levels is target or (levels != rows[-1]).any():
+            if levels.tolist() != rows[-1].tolist():
                 times.append(time)
                 rows.append(levels)
                 time, switches = time + self.held, switches - 1
-            elif len(later := self.limits.start[self.limits.start > time + TIME_TOLERANCE]):
+            elif len(later := limits.start[limits.start > time + TIME_TOLERANCE]):
                 time = self.on_grid(later.min())
             else:
                 break
@@ -217,12 +230,9 @@ class Moves:
             )
             allowed = self.allowed(levels, time, switches)
             way_back = range(goal, now, 1 if goal < now else -1) or [now]
-            reached = next((rungs[j] for j in way_back if allowed[j]), levels)
-            return target if (reached == target).all() else reached
+            return next((rungs[j] for j in way_back if allowed[j]), levels)
         measures = bool(self.dwell or switches < math.inf) and limits.any_measures(target)
         if switches < 1 + measures or (measures and self.days - time < self.dwell - TIME_TOLERANCE):
             return levels
-        if not limits.gradual and time >= limits.latest_start:
-            return target
-        reach = np.minimum(target, limits.highest_at(time))
-        return reach.clip(levels - limits.change, levels + limits.change)
+        reach = np.minimum(np.minimum(target, limits.highest_at(time)), levels + limits.change)
+        return np.maximum(reach, levels - limits.change)

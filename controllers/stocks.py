@@ -16,6 +16,8 @@ from .goal import Limits
 
 _ACCURACY = 1e-9
 """Days, of the time at which a stock runs out."""
+_ROUNDING = 1e-12
+"""Relative, of the level-days spent."""
 
 
 class Ledger:
@@ -44,13 +46,18 @@ class Ledger:
     def within_stocks(
         self, schedule: AnySchedule, start: float, end: float
     ) -> tuple[AnySchedule, list[str]]:
-        """The schedule with each control stopped as its stock runs out, and the stocks that did."""
-        emptied = []
+        """Stop each control as its stock runs out, and say in words which did before `end`."""
+        limits, days, notes = self._limits, self._days, []
         for name in self._names:
-            schedule, ran_out = self._within_stock(name, schedule, start, end)
-            if ran_out:
-                emptied.append(name)
-        return schedule, emptied
+            schedule, ran_out = self._within_stock(name, schedule, start, min(end, days))
+            notes += [f"The stock of {name} ran out, so it stopped there."] * ran_out
+        if (schedule := schedule.until(days)).cost() > limits.budget * (1 + _ROUNDING):
+            extra = limits.controls.each(schedule, lambda j, own: _above(own, limits.lowest[j]))
+            spare = limits.budget - days * limits.lowest.sum()
+            if not EXACT.keeps_total(extra.cost(0, end), spare):
+                notes.append("The budget ran out, so measures were lifted early.")
+            schedule = schedule.then(limits.controls.spent_by(extra, spare), limits.rest)
+        return schedule.until(days), notes
 
     def _within_stock(
         self, name: str, schedule: AnySchedule, start: float, end: float
@@ -86,6 +93,10 @@ class Ledger:
         segment = tracker.advance(belief.state, belief.parameters, schedule, belief.day, day)
         columns = [tracker.totals.index(name) for name in self._names]
         return np.asarray(self._used + segment.totals[0, columns])
+
+
+def _above(schedule: Schedule, lowest: float) -> Schedule:
+    return Schedule((day, max(level - lowest, 0.0)) for day, level in schedule)
 
 
 def _stopped(limits: Limits, schedule: AnySchedule, drawing: Flags, time: float) -> AnySchedule:

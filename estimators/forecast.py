@@ -57,13 +57,11 @@ class Paths(NamedTuple):
 
 
 class _Noise(NamedTuple):
-    """What moves each sample's transmission. The tables are [day, sample]."""
+    """What moves each sample's transmission."""
 
-    scores: Floats
-    daily: Floats
-    """The day's factor at that score, without demographic noise."""
-    lasting: Floats
-    """The factor that drift and jumps add at the end of the day."""
+    tables: Floats
+    """[day, kind, sample]: the day's normal score; its factor at that score, without demographic
+    noise; and the factor that drift and jumps add at the end of the day."""
     sd: float
     demographic: float
     infected: Ints
@@ -80,6 +78,8 @@ class Forecaster:
         parameters: The row that goes with each state.
         day: The day of those states.
         jumps: Whether the noise has the jumps in transmission too.
+        ending_under: The levels under which most forecasts will end, if the order of the samples
+            does not matter. Those that fall slowest are put together, so the others are left early.
     """
 
     def __init__(
@@ -92,60 +92,78 @@ class Forecaster:
         day: int,
         *,
         jumps: bool = True,
+        ending_under: Floats | None = None,
     ) -> None:
         self._model, self._tracker, self._day = model, tracker, day
         self._lasting = uncertainty.drift, uncertainty.transmission_jumps if jumps else None
         self._daily = uncertainty.daily_transmission, demographic_variance(model, uncertainty)
-        self._states, self._parameters = rows(states), rows(parameters)
-        if len(self._states) < SAMPLES and any((*self._daily, *self._lasting)):
-            copies = math.ceil(SAMPLES / len(self._states)), 1
-            self._states, self._parameters = np.tile(states, copies), np.tile(parameters, copies)
-        self._varying = _varying(self._parameters).tobytes()
-        self._code = tracker.lane_code(self._varying) if len(self._states) > 1 else (0, 0)
+        states, parameters = rows(states), rows(parameters)
+        if len(states) < SAMPLES and any((*self._daily, *self._lasting)):
+            copies = math.ceil(SAMPLES / len(states)), 1
+            states, parameters = np.tile(states, copies), np.tile(parameters, copies)
+        self._count, self._shares, dynamics = len(states), states.shape[1], model.dynamics
+        order = np.arange(len(states))
+        if ending_under is not None and len(states) > LANES:
+            names = "incidence", "infected"
+            new, infected = dynamics.outputs(names, states, parameters, ending_under, day).T
+            order = (new / (infected + 1e-300)).argsort(kind="stable")
+        self._blocks, varying = _in_blocks(states, parameters, order)
+        self._varying, self._noise = varying.tobytes(), dict[int, _Noise]()
+        self._code = tracker.lane_code(self._varying) if len(states) > 1 else (0, 0)
 
     def paths(self, orders: Stairs, days: int) -> Paths:
         """Follow every sample day by day."""
-        peaks = len(self._tracker.peaks)
-        daily = np.empty((len(self._states), days, peaks + len(self._tracker.totals)))
-        end = self._day + days
-        states, parameters, _ = self._follow(orders, (0, end, end), 0, np.zeros(peaks), daily)
+        peaks, end = len(self._tracker.peaks), self._day + days
+        daily = np.empty((self._count, days, peaks + len(self._tracker.totals)))
+        last = self._follow(orders, (0, end, end), 0, np.zeros(peaks), daily)[peaks:].T
+        states, parameters = (rows(part) for part in np.hsplit(last, [self._shares]))
         return Paths(states, parameters, daily[..., :peaks], daily[..., peaks:])
 
     def peaks(self, orders: Stairs, since: int, last_day: int, end: float, clear: Floats) -> Floats:
-        """[sample, output]: the highest value from `since` to `end`. Noise ends on the last day.
+        """[output, sample]: the highest value from `since` to `end`. Noise ends on the last day.
 
         Samples are left once they cannot rise again: the levels have stopped changing, nothing can
         renew the outbreak, and all of it is falling, either steeply or under the values in `clear`.
-        They go in blocks, so this saves most if like samples stand together.
         """
         dynamics, rises = self._model.dynamics, 0
         if dynamics.structure.settles:
             rises = dynamics.once(_rises, self._tracker.peaks, self._varying).address
-        return self._follow(orders, (since, last_day, end), rises, clear, _NO_DAYS)[2]
+        return self._follow(orders, (since, last_day, end), rises, clear, _NO_DAYS)[: len(clear)]
 
     def _follow(
         self, orders: Stairs, span: tuple[int, int, float], rises: int, clear: Floats, daily: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        dynamics, (since, last_day, end) = self._model.dynamics, span
-        shape = min(2 ** last_day.bit_length(), _NOISE_DAYS), min(len(self._states), _NOISE_PATHS)
-        tables = _noise_tables(*shape, self._daily[0], *self._lasting)
-        steady = max(orders.times[-1], since + 1, last_day if any(self._lasting) else self._day)
-        states, parameters, peaks, stuck = _run(
+    ) -> Floats:
+        """[entry, sample]: the peaks, and then the last states and parameters."""
+        (since, last_day, end), (times, levels) = span, orders
+        if (days := min(2 ** last_day.bit_length(), _NOISE_DAYS)) not in self._noise:
+            tables = _noise_tables(
+                days, min(self._count, _NOISE_PATHS), self._daily[0], *self._lasting
+            )
+            self._noise[days] = _Noise(
+                tables, *self._daily, self._model.dynamics.structure.infected
+            )
+        steady = max(times[-1], since + 1, last_day if any(self._lasting) else self._day)
+        days_of = (
+            float(self._day),
+            float(since),
+            float(math.ceil(steady)),
+            float(last_day),
+            float(end),
+        )
+        out = np.empty((len(clear) + self._blocks.shape[1], self._count))
+        given = (
             self._tracker.stepper,
             (*self._code, rises),
-            self._states,
-            self._parameters,
-            _Noise(*tables, *self._daily, dynamics.structure.infected),
-            orders.times,
-            rows(orders.levels),
-            (float(self._day), float(since), float(math.ceil(steady)), float(last_day), float(end)),
-            clear,
-            daily,
+            self._blocks,
+            self._shares,
+            self._noise[days],
         )
-        if stuck >= 0:
-            time = peaks[stuck, 0]
-            raise self._tracker.stuck(states[stuck], parameters[stuck], orders.at(time), time)
-        return states, parameters, peaks
+        if (stuck := _run(*given, times, rows(levels), days_of, clear, daily, out)) >= 0:
+            (time, *_), state, parameters = np.split(
+                out[:, stuck], [len(clear), len(clear) + self._shares]
+            )
+            raise self._tracker.stuck(state, parameters, orders.at(time), time)
+        return out
 
 
 _NO_DAYS = np.empty((0, 0, 0))
@@ -194,14 +212,12 @@ def fixed_scores(size: int) -> Floats:
 
 
 @lru_cache(maxsize=16)
-def _noise_tables(
-    days: int, count: int, sd: float, drift: float, jumps: Jumps | None
-) -> tuple[Floats, Floats, Floats]:
+def _noise_tables(days: int, count: int, sd: float, drift: float, jumps: Jumps | None) -> Floats:
     columns = np.arange(LANES * math.ceil(count / LANES)).clip(max=count - 1)
     by_day = [_scores(count, day)[:, columns] for day in range(days)]
     daily, drifting, when, size = np.ascontiguousarray(np.swapaxes(by_day, 0, 1))
     lasting = np.exp(drift * drifting) * (jumps.factors(when, size) if jumps else 1.0)
-    return daily, uncompiled(daily_factor)(sd, daily), lasting
+    return np.stack([daily, uncompiled(daily_factor)(sd, daily), lasting], axis=1)
 
 
 @lru_cache(maxsize=2 * _NOISE_DAYS)
@@ -226,60 +242,76 @@ def _rises(equations: Equations, outputs: tuple[str, ...], varying: bytes) -> Na
 
 
 @kernel
-def _varying(parameters: Floats) -> Flags:
-    """Which parameters differ between the samples, or will by the noise."""
+def _in_blocks(states: Floats, parameters: Floats, order: Ints) -> tuple[Floats, Flags]:
+    """[block, share or parameter, lane]; and which parameters vary, or will by the noise."""
+    count, shares = states.shape
+    blocks = np.empty((-(-count // LANES), shares + parameters.shape[1], LANES))
     varying = np.zeros(parameters.shape[1], dtype=np.bool_)
-    for row in range(len(parameters)):
-        for j in range(len(varying)):
-            varying[j] |= parameters[row, j] != parameters[0, j]
     varying[TRANSMISSION] = True
-    return varying
+    for place in range(len(blocks) * LANES):
+        row = order[min(place, count - 1)]  # spare lanes repeat the last sample
+        for i in range(shares):
+            blocks[place // LANES, i, place % LANES] = states[row, i]
+        for j in range(len(varying)):
+            blocks[place // LANES, shares + j, place % LANES] = parameters[row, j]
+            varying[j] |= parameters[row, j] != parameters[0, j]
+    return blocks, varying
 
 
 @kernel
 def _run(
     stepper: Stepper,
     code: tuple[int, int, int],
-    first_states: Floats,
-    first_parameters: Floats,
+    blocks: Floats,
+    shares: int,
     noise: _Noise,
     times: Floats,
     levels: Floats,
     span: tuple[float, ...],
     clear: Floats,
     daily: Floats,
-) -> tuple[Floats, Floats, Floats, int]:
-    """Give the samples' last states, parameters and peaks, and a row that got stuck or else -1.
+    out: Floats,
+) -> int:
+    """Fill `out` as `_follow` gives it. The result is a sample that got stuck, or else -1.
 
     `span` has five days: the first, those from which peaks count and samples may be left, the last
-    with noise, and the end. For a row that got stuck, the time stands in place of its first peak.
+    with noise, and the end. A sample that got stuck has the time in place of its first peak.
     """
-    states, parameters = first_states.copy(), first_parameters.copy()
-    peaks, shares = np.empty((len(states), stepper.peaks)), states.shape[1]
-    block = lanes.new_block(stepper, shares, parameters.shape[1], levels.shape[1])
-    lasting = np.empty(LANES)
-    for first in range(0, len(states), LANES):
-        used = min(LANES, len(states) - first)
+    block = lanes.new_block(stepper, shares, blocks.shape[1] - shares, levels.shape[1])
+    lasting, peaks, values, parameters = (
+        np.empty(LANES),
+        stepper.peaks,
+        block.values,
+        block.parameters,
+    )
+    for first in range(0, out.shape[1], LANES):
+        used, own = min(LANES, out.shape[1] - first), blocks[first // LANES]
+        for i in range(len(own)):
+            for lane in range(LANES):
+                if i < shares:
+                    values[i, lane] = own[i, lane]
+                else:
+                    parameters[i - shares, lane] = own[i, lane]
         for lane in range(LANES):
-            row = first + min(lane, used - 1)  # spare lanes repeat the last sample
-            block.stuck[lane], lasting[lane] = -1.0, parameters[row, TRANSMISSION]
-            for i in range(shares):
-                block.values[i, lane] = states[row, i]
-            for j in range(parameters.shape[1]):
-                block.parameters[j, lane] = parameters[row, j]
-        rows = first, used
-        _advance(stepper, code, block, rows, lasting, noise, times, levels, span, clear, daily)
+            block.stuck[lane], lasting[lane] = -1.0, parameters[TRANSMISSION, lane]
+        _advance(
+            stepper, code, block, (first, used), lasting, noise, times, levels, span, clear, daily
+        )
+        for lane in range(LANES):
+            parameters[TRANSMISSION, lane] = lasting[lane]
+        for i in range(len(out)):
+            source, row = (
+                (values, (i + shares) % (peaks + shares))
+                if i < peaks + shares
+                else (parameters, i - peaks - shares)
+            )
+            for lane in range(used):
+                out[i, first + lane] = source[row, lane]
         for lane in range(used):
-            row = first + lane
-            parameters[row, TRANSMISSION] = lasting[lane]
-            for i in range(shares):
-                states[row, i] = block.values[i, lane]
-            for j in range(stepper.peaks):
-                peaks[row, j] = block.values[shares + j, lane]
             if block.stuck[lane] >= 0:
-                peaks[row, 0] = block.stuck[lane]
-                return states, parameters, peaks, row
-    return states, parameters, peaks, -1
+                out[0, first + lane] = block.stuck[lane]
+                return first + lane
+    return -1
 
 
 @innermost
@@ -345,16 +377,16 @@ def _settled(rises: int, block: lanes.Block, clear: Floats, now: float, sd: floa
 @inlined
 def _add_noise(block: lanes.Block, noise: _Noise, lasting: Floats, first: int, day: int) -> None:
     """Give each lane's transmission its factor for a day, and move the lasting one on."""
-    row, first = day % len(noise.daily), first % noise.daily.shape[1]
+    table, first = noise.tables[day % len(noise.tables)], first % noise.tables.shape[2]
     factors = block.parameters[TRANSMISSION]
-    daily, changes = noise.daily[row, first:], noise.lasting[row, first:]
+    scores, daily, changes = table[0, first:], table[1, first:], table[2, first:]
     if noise.demographic:
         for lane in range(LANES):
             carriers = 1e-300
             for i in noise.infected:
                 carriers += block.values[i, lane]
             sd = math.sqrt(noise.sd**2 + min(noise.demographic / carriers, 1.0))
-            factors[lane] *= daily_factor(sd, noise.scores[row, first + lane])
+            factors[lane] *= daily_factor(sd, scores[lane])
     else:
         for lane in range(LANES):
             factors[lane] *= daily[lane]

@@ -5,10 +5,10 @@ declared controls, levels are a dictionary by name, and their schedules are `Sch
 """
 
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -110,8 +110,8 @@ class Stairs(NamedTuple):
     @classmethod
     def of_stages(cls, edges: Floats, levels: Floats) -> "Stairs":
         """Row k of the levels from edge k to the next, and then none. The last time ends them."""
-        used = np.nonzero(levels)[0]
-        count = used[-1] + 1 if len(used) else -1
+        used = levels.nonzero()[0]
+        count = int(used[-1]) + 1 if len(used) else -1
         rows = np.zeros((count + 2, levels.shape[1]))
         rows[1:-1] = levels[: max(count, 0)]
         return cls(np.concatenate((_ALWAYS, edges[: count + 1])), rows)
@@ -137,26 +137,31 @@ class Stairs(NamedTuple):
 
     def then(self, time: float, other: "Stairs") -> "Stairs":
         """These levels until a time, and the others from then on."""
-        count = self.times.searchsorted(time - TIME_TOLERANCE)
-        first = other.times.searchsorted(time + TIME_TOLERANCE) - 1
-        times = np.concatenate((self.times[:count], other.times[first:]))
-        times[count] = time
-        return Stairs(times, np.concatenate((self.levels[:count], other.levels[first:])))
+        own, others = self.times.tolist(), other.times.tolist()
+        count, first = (
+            bisect_left(own, time - TIME_TOLERANCE),
+            bisect_left(others, time + TIME_TOLERANCE),
+        )
+        times = np.array([*own[:count], time, *others[first:]])
+        return Stairs(times, np.concatenate((self.levels[:count], other.levels[first - 1 :])))
 
 
-def daily_means(orders: Sequence[Stairs], start: int, end: int) -> Floats:
-    """[run, day, control]: the mean levels of each day between two, for each run's orders."""
-    return _daily_means(*joined_stairs(orders), start, end)
+class BatchOrders(NamedTuple):
+    """The stairs of many runs, end to end. If there is only one, it serves all runs."""
 
+    times: Floats
+    levels: Floats
+    bounds: Ints
+    """The row at which each run's begin, and then the number of rows."""
 
-def joined_stairs(orders: Sequence[Stairs]) -> tuple[Floats, Floats, Ints]:
-    """Put many runs' times and levels end to end, with the row at which each run's begin."""
-    times, levels = zip(*orders, strict=True)
-    return (
-        np.concatenate(times),
-        np.concatenate(levels),
-        np.array([0, *accumulate(map(len, times))]),
-    )
+    def of_run(self, row: int) -> Stairs:
+        own = row % (len(self.bounds) - 1)
+        rows = slice(self.bounds[own], self.bounds[own + 1])
+        return Stairs(self.times[rows], self.levels[rows])
+
+    def daily_means(self, start: int, end: int) -> Floats:
+        """[run, day, control]: the mean levels of each day between two."""
+        return _daily_means(*self, start, end)
 
 
 @kernel
@@ -201,8 +206,8 @@ class Controls:
 
     def vector(self, level: AnyLevel) -> Floats:
         """Levels in the order of `names`. One that is left out is 0, and a bare 0 is all."""
-        if type(level) is float and not self.declared:  # on every day of every run
-            return np.array((level,))
+        if type(level) in (float, int) and not self.declared:  # on every day of every run
+            return np.array((float(level),))
         if isinstance(level, np.ndarray) and level.ndim:
             return level
         if not isinstance(level, Mapping) and (len(self) == 1 or level == 0):
@@ -270,20 +275,37 @@ class Controls:
             return min(schedule.cost(start, end) / (end - start), 1.0)
         return {n: min(s.cost(start, end) / (end - start), 1.0) for n, s in schedule.items()}
 
-    def arrays(self, schedule: AnySchedule, since: float = 0.0) -> Stairs:
-        """A schedule as arrays, which are right from a time on. Stairs are that already."""
+    def arrays(self, schedule: AnySchedule) -> Stairs:
+        """A schedule as arrays. Stairs are that already."""
         if isinstance(schedule, Stairs):
             return schedule
+        days, levels = self._changes(schedule, 0.0, math.inf)
+        return Stairs(np.array(days), np.array(levels).reshape(-1, len(self)))
+
+    def of_batch(self, schedules: Sequence[AnySchedule], start: float, end: float) -> BatchOrders:
+        """Each run's schedule as arrays, which are right between two times."""
+        times, rows, bounds = list[float](), list[float](), [0]
+        for schedule in schedules:
+            days, levels = self._changes(schedule, start, end)
+            times += days
+            rows += levels
+            bounds.append(len(times))
+        return BatchOrders(np.array(times), np.array(rows).reshape(-1, len(self)), np.array(bounds))
+
+    def _changes(self, schedule: AnySchedule, start: float, end: float) -> tuple[Any, Any]:
+        """The times of the stairs from `start` to `end`, and their rows of levels end to end."""
         each = self.split(schedule)
-        each = [own._since(since) for own in each] if since else each
         if len(each) == 1:
             days, levels = each[0].days, each[0].levels
-            return Stairs(np.array((-np.inf, *days)), np.array((0.0, *levels))[:, None])
-        times = np.array((-np.inf, *sorted({day for own in each for day in own.days})))
-        columns = [
-            np.array((0.0, *own.levels))[np.searchsorted(own.days, times, "right")] for own in each
-        ]
-        return Stairs(times, np.column_stack(columns))
+            first, last = bisect_left(days, start), bisect_right(days, end)
+            return (-math.inf, *days[first:last]), (
+                levels[first - 1] if first else 0.0,
+                *levels[first:last],
+            )
+        times = sorted({day for own in each for day in own.days if start <= day <= end})
+        rows = [(0.0, *own.levels)[bisect_left(own.days, start)] for own in each]
+        rows += [(0.0, *own.levels)[bisect_right(own.days, day)] for day in times for own in each]
+        return (-math.inf, *times), rows
 
     def spent_by(self, schedule: AnySchedule, budget: float) -> float:
         """The time at which the level-days of all controls reach `budget`, or infinity."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..inputs import limits
 from ..inputs.errors import InputError
-from .controls import AnySchedule, joined_stairs
+from .controls import AnySchedule, BatchOrders
 from .models.model import Model
 from .models.rates import speeds
 from .models.tracker import Segment, Tracker
@@ -147,10 +147,10 @@ class Epidemics:
         states = self.states[:, self.day]
         return Segment(states, self._sums[:, :peaks], self._sums[:, peaks:STUCK_AT])
 
-    def advance(self, schedules: AnySchedule | list[AnySchedule], until: int) -> None:
-        """Run on to day `until`, under one schedule for all or a list with one for each run."""
-        each = schedules if isinstance(schedules, list) else [schedules]
-        orders = joined_stairs([self._dynamics.controls.arrays(schedule) for schedule in each])
+    def advance(self, orders: BatchOrders | AnySchedule, until: int) -> None:
+        """Run on to day `until`, under each run's orders or one schedule for all."""
+        if not isinstance(orders, BatchOrders):
+            orders = self._dynamics.controls.of_batch([orders], self.day, until)
         start, self.day = self.day, until
         _advance(
             self.tracker.stepper,
@@ -160,16 +160,17 @@ class Epidemics:
             self.plant.daily_transmission,
             (self.states, self.daily, self._sums),
             (self.parameters, self.transmission),
-            orders,
+            (orders.times, orders.levels, orders.bounds),
             (start, until, 0),
         )
-        for row in set(np.flatnonzero(self._sums[:, STUCK_AT] >= 0).tolist()) - {*self.errors}:
+        for row in {*(self._sums[:, STUCK_AT] >= 0).nonzero()[0].tolist()} - {*self.errors}:
             time = self._sums[row, STUCK_AT]
-            u = self._dynamics.controls.at(each[row % len(each)], time)
+            u = orders.of_run(row).at(time)
             state, parameters = self.states[row, until], self.parameters_on(int(time))[row]
             self.errors[row] = self.tracker.stuck(state, parameters, u, time)
         for channel in self.plant.channels:
             if not channel.events:
+                each = list(map(orders.of_run, range(len(orders.bounds) - 1)))
                 values = self.outputs(channel.outputs, each, start + 1, until + 1, just_before=True)
                 self._stocks[channel.name][:, start:until] = values.sum(axis=2)
 

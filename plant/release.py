@@ -22,9 +22,9 @@ ENDEMIC_DAYS = 365.0
 """For how long after release an epidemic that need not end is followed: one round of seasons."""
 _NEGLIGIBLE = 1e-9
 """The share of people that may still be infected or die when an epidemic counts as over."""
-_FIRST_STRETCH = 64.0
+_FIRST_STRETCH = 128.0
 """Days until the first look at whether it is over."""
-_STRETCH_GROWTH = 2.0
+_STRETCH_GROWTH = 3.0
 """The factor from one stretch to the next, so that a long wait takes few looks."""
 _ABOVE_FLOOR = 1e3 * SMALLEST
 """A smaller share may only be held up by the integrator's floor, so its rise is no wave."""
@@ -91,7 +91,7 @@ def release(
     def integrate(chosen: Ints, states: Floats, start: float, end: float) -> Segment:
         given = dynamics.controls.vector(0), start, end, tolerance
         segment = tracker.hold(states, own(chosen), *given, strict=errors is None)
-        for row in np.flatnonzero(np.isnan(segment.peak)).tolist():
+        for row in [] if errors is None else np.flatnonzero(np.isnan(segment.peak)).tolist():
             try:
                 tracker.hold(states[row], own(chosen[row : row + 1]), *given)
             except InputError as error:
@@ -124,7 +124,7 @@ def release(
             over = _is_over(model, before, segment, own(going), day, day + days)
         going = going[~over]
         day = day + days
-        days = min(np.ceil(days * _STRETCH_GROWTH), ENDEMIC_DAYS if stepped else np.inf)
+        days = min(days * _STRETCH_GROWTH, ENDEMIC_DAYS if stepped else np.inf)
     dead = add_up(states, structure.dead) if deaths else later * np.nan
     return Ending(peaks, infections + later, dynamics.susceptible(states) - later, dead)
 
@@ -137,7 +137,9 @@ def _is_over(
     after = segment.states
     structure = dynamics.structure
     left = add_up(after, structure.unsettled) + segment.incidence
-    few = ~(left > _NEGLIGIBLE)
+    few: Flags = ~(left > _NEGLIGIBLE)
+    if not few.any():
+        return few
     carriers = after[:, structure.carriers]
     rising = (carriers > np.maximum(before[:, structure.carriers], _ABOVE_FLOOR)).any(axis=1)
     if structure.susceptibles_move and (few & ~rising).any():

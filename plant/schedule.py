@@ -82,23 +82,18 @@ class Schedule:
 
     def before(self, day: float) -> "Schedule":
         """The changes made before `day`. The last level stays in force."""
-        return self._of(slice(bisect_left(self.days, day - TIME_TOLERANCE)))
-
-    def _since(self, day: float) -> "Schedule":
-        """The changes that matter from `day` on."""
-        return self._of(slice(max(bisect_right(self.days, day) - 1, 0), None))
+        count = bisect_left(self.days, day - TIME_TOLERANCE)
+        return _checked(self.days[:count], self.levels[:count])
 
     def then(self, day: float, other: "Schedule") -> "Schedule":
         """This schedule until `day`, and the other from then on."""
-        result = self.before(day)
+        count = bisect_left(self.days, day - TIME_TOLERANCE)
         first = bisect_right(other.days, day + TIME_TOLERANCE)
+        days, levels = self.days[:count], self.levels[:count]
         level = other.levels[first - 1] if first else 0.0
-        if level != (result.levels[-1] if result.levels else 0.0):
-            result.days += (float(day),)
-            result.levels += (level,)
-        result.days += other.days[first:]
-        result.levels += other.levels[first:]
-        return result
+        if level != (levels[-1] if count else 0.0):
+            days, levels = (*days, float(day)), (*levels, level)
+        return _checked(days + other.days[first:], levels + other.levels[first:])
 
     def until(self, day: float) -> "Schedule":
         """This schedule, with all measures lifted on `day`."""
@@ -128,10 +123,12 @@ class Schedule:
             changes += [(end - min(self.cost(k * period, end) / level, period), level), (end, 0)]
         return Schedule(changes)
 
-    def _of(self, changes: slice) -> "Schedule":
-        result = object.__new__(Schedule)
-        result.days, result.levels = self.days[changes], self.levels[changes]
-        return result
+
+def _checked(days: tuple[float, ...], levels: tuple[float, ...]) -> Schedule:
+    """Make a schedule of changes that are known to be in order."""
+    result = object.__new__(Schedule)
+    result.days, result.levels = days, levels
+    return result
 
 
 _NONE = Schedule()

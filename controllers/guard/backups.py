@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,7 +44,7 @@ class Backups:
             self.last_day = belief.day + (moves.days - belief.day) // HORIZONS_PLANNED
         self.pace = Pace.of(belief, moves.limits, moves.days - moves.commit)
         self.strongest = Backup(self._strongest_levels())
-        self._known: dict[object, tuple[Danger, Backup, Stairs | None]] = {}
+        self._known: dict[object, Any] = {}
         """By the identity of the backup and the orders, which are kept so that it stays theirs."""
 
     @cached_property
@@ -60,7 +60,7 @@ class Backups:
             released = backup.to_the_end and self._released
             danger = self.outlook.danger(self._levels(backup, orders), released, later)
             self._known[key] = danger, backup, orders
-        return self._known[key][0]
+        return self._known[key][0]  # type: ignore[no-any-return]
 
     def forced_off(self) -> str:
         """Say when measures may have to end before immunity can take over, if they may."""
@@ -68,8 +68,7 @@ class Backups:
         if died_out(belief):
             return ""
         if self._limits.totals:
-            strongest = moves.towards(self.strongest.levels)
-            _, stock, empty = until_stocks_end(belief, self._situation, self._limits, strongest)
+            _, stock, empty = self._with_stocks(self.strongest.levels, None)
             if stock and empty - belief.day < needed:
                 return f"once the total of {stock} is used up"
         return "after release" if self._released and moves.days - belief.day < needed else ""
@@ -83,7 +82,8 @@ class Backups:
         lowest, strongest = self._limits.lowest, self.strongest.levels
 
         def central_peak(levels: Floats) -> float:
-            return self.outlook.central_peak(self._levels(Backup(levels, True)), self._released)
+            orders = self._levels(Backup(levels, True))
+            return float(self.outlook.central_fullness(orders, self._released).max())
 
         for levels in (strongest,) if earlier is None else (strongest, earlier):
             if central_peak(levels) < 1 and self.danger(Backup(levels, True)).counted < LIKELY:
@@ -117,7 +117,12 @@ class Backups:
         return within[0] if packages is None else next(kept, limits.lowest)
 
     def _levels(self, backup: Backup, orders: Stairs | None = None) -> Stairs:
-        levels = self._moves.towards(backup.levels, orders)
         if backup.to_the_end and self._limits.totals:
-            return until_stocks_end(self._belief, self._situation, self._limits, levels)[0]
-        return levels
+            return self._with_stocks(backup.levels, orders)[0]
+        return self._moves.towards(backup.levels, orders)
+
+    def _with_stocks(self, levels: Floats, orders: Stairs | None) -> tuple[Stairs, str, float]:
+        if (key := (id(levels), id(orders))) not in self._known:
+            given = self._belief, self._situation, self._limits, self._moves.towards(levels, orders)
+            self._known[key] = until_stocks_end(*given), levels, orders
+        return self._known[key][0]  # type: ignore[no-any-return]

@@ -1,8 +1,10 @@
 """The believed chance that some levels break a cap, from a forecast of the belief's samples."""
 
 import math
+import operator
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial, reduce
 from statistics import NormalDist
 
 import numpy as np
@@ -42,19 +44,25 @@ class Danger:
     """The peaks that a forecast gives, each as a fraction of the cap that it comes nearest to.
 
     Args:
-        peaks: For each case, every sample's, from the highest down.
+        peaks: For each case, every sample's, from the lowest up.
         weights: The chance of each case: without an unnoticed jump in transmission, and with one.
         cap: The output whose cap is most in danger.
     """
 
     def __init__(self, peaks: list[Floats], weights: list[float], cap: str) -> None:
         self.peaks, self.weights, self.cap = peaks, weights, cap
-        self.broken = [int(np.count_nonzero(each > 1)) if each[0] > 1 else 0 for each in peaks]
+        self.broken = tuple([len(each) - int(each.searchsorted(1.0, "right")) for each in peaks])
         """For each case, the number of samples that break a cap."""
-        cases = zip(weights, self.broken, peaks, strict=True)
-        self.counted = sum(weight * broken / len(each) for weight, broken, each in cases)
+        self.counted = self._share_of(self.broken)
         """The chance of a breach by counting samples, which cannot see a small one."""
         self._headrooms: dict[tuple[int, ...], float] = {}
+
+    @property
+    def chance(self) -> float:
+        """The chance of a breach."""
+        if self.counted >= LIKELY:
+            return self.counted
+        return max(chance_at(self.headroom()), self.counted - 1 / SAMPLES)
 
     @property
     def mean(self) -> float:
@@ -64,7 +72,7 @@ class Danger:
     @property
     def is_clear(self) -> bool:
         """Whether every sample stays well under the caps."""
-        return all(peaks[0] < _CLEAR for peaks in self.peaks)
+        return all(peaks[-1] < _CLEAR for peaks in self.peaks)
 
     @property
     def without_jump(self) -> float:
@@ -73,34 +81,25 @@ class Danger:
 
     def newly_broken(self, other: "Danger") -> float:
         """The chance of a breach beyond another forecast's, by counting. One sample may be luck."""
-        cases = zip(self.weights, self.broken, other.broken, self.peaks, strict=True)
-        return sum(
-            weight * max(own - lost - 1, 0) / len(peaks) for weight, own, lost, peaks in cases
-        )
+        pairs = zip(self.broken, other.broken, strict=True)
+        return self._share_of([max(own - lost - 1, 0) for own, lost in pairs])
 
-    def headroom(self, lost: list[int] | None = None) -> float:
+    def headroom(self, lost: tuple[int, ...] | None = None) -> float:
         """The chance of a breach as a normal score: 2.3 stands for 1%.
 
         It is read from a line through the highest peaks on a normal probability plot, which reaches
         further into the tail than counting does. `lost` samples of each case break a cap whatever
         is ordered, so the line is drawn through the next.
         """
-        key = tuple(lost or self.broken)
-        if key not in self._headrooms:
-            scores = list(map(_headroom, self.peaks, key))
-            if len(scores) > 1:
-                chance = float(np.dot(self.weights, list(map(chance_at, scores))))
-                scores = [headroom_at(chance)]
-            self._headrooms[key] = scores[0]
-        return self._headrooms[key]
+        if (lost := lost or self.broken) not in self._headrooms:
+            score, *others = scores = list(map(_headroom, self.peaks, lost))
+            chances = map(operator.mul, self.weights, map(chance_at, scores))
+            self._headrooms[lost] = headroom_at(sum(chances)) if others else score
+        return self._headrooms[lost]
 
-    @property
-    def chance(self) -> float:
-        """The chance of a breach."""
-        counted = self.counted
-        return (
-            counted if counted >= LIKELY else max(chance_at(self.headroom()), counted - 1 / SAMPLES)
-        )
+    def _share_of(self, counts: Sequence[int]) -> float:
+        shares = map(operator.truediv, counts, map(len, self.peaks))
+        return float(sum(map(operator.mul, self.weights, shares)))
 
 
 def chance_at(headroom: float) -> float:
@@ -136,7 +135,7 @@ def _groups(count: int, lost: int) -> tuple[Floats, list[float]]:
         weights[2 * row, first : first + middle] = 1 / middle
         weights[2 * row + 1, first + middle : first + end] = 1 / (end - middle)
     scores = -ndtri((np.arange(count) + 0.625) / (count + 0.25))  # Blom 1958
-    return weights, weights.dot(scores).tolist()
+    return weights[:, ::-1].copy(), weights.dot(scores).tolist()
 
 
 class Outlook:
@@ -155,65 +154,66 @@ class Outlook:
     ) -> None:
         self._belief, self._caps, self._days = belief, caps, days
         self._tracker = tracker = belief.model.dynamics.tracker(caps)
-        self._limits = np.array([caps.get(name, math.inf) for name in tracker.peaks])
         self._columns = [tracker.peaks.index(name) for name in caps]
-        self._commit, self._clear = commit, _CLEAR * self._limits
-        cases = [belief]
-        self._weights = [1.0]
+        self._commit = commit
+        self._clear = np.array([_CLEAR * caps.get(name, math.inf) for name in tracker.peaks])
+        cases, self._weights = [belief], [1.0]
         if belief.uncertainty.transmission_jumps:
             jumped, chance = _after_unnoticed_jump(belief, commit)
             cases, self._weights = [belief, jumped], [1 - chance, chance]
-        self._cases = [self._samples_of(case, strongest) for case in cases]
+        ready = partial(
+            Forecaster,
+            belief.model,
+            tracker,
+            belief.uncertainty,
+            jumps=False,
+            ending_under=strongest,
+        )
+        self._cases = [
+            ready(each.state_samples, each.parameter_samples, each.day) for each in cases
+        ]
 
     def danger(self, orders: Stairs, released: bool = False, later: bool = False) -> Danger:
         """Forecast up to the last day or, if measures are `released` then, to the end.
 
         With `later`, only what follows the next decision counts.
         """
-        fullness = [self._fullness(case, orders, released, later) for case in self._cases]
-        cap = next(iter(self._caps))
-        if len(self._caps) > 1:
-            cap = self._tracker.peaks[fullness[-1].max(axis=0).argmax()]
-        nearest = (each.max(axis=1) if each.shape[1] > 1 else each[:, 0] for each in fullness)
-        return Danger([np.sort(each)[::-1] for each in nearest], self._weights, cap)
+        since, peaks = min(math.ceil(self._commit), self._days - 1) if later else 0, []
+        for case in self._cases:
+            fullness = self._fullness(case, orders, since, self._days, released)
+            peaks.append(reduce(np.maximum, fullness))
+            peaks[-1].sort()
+        worst = np.argmax([each.max() for each in fullness]) if len(fullness) > 1 else 0
+        return Danger(peaks, self._weights, list(self._caps)[worst])
 
-    def central_peak(self, orders: Stairs, released: bool) -> float:
-        """The same for the central estimate alone, without noise: far quicker."""
-        return float(self._fullness(self._centre, orders, released, False).max())
-
-    def spreads(self, orders: Stairs, days: int) -> Floats:
-        """For each cap: the standard deviation of its output's logarithm, some days ahead."""
-        logs = np.log(np.maximum(self._cases[0].paths(orders, days).peaks[:, -1], 1e-300))
-        logs -= logs.mean(axis=0)
-        return np.asarray(np.sqrt(np.einsum("ij,ij->j", logs, logs) / len(logs))[self._columns])
-
-    def central_fullness(self, orders: Stairs, days: int) -> Floats:
+    def central_fullness(self, orders: Stairs, released: bool, days: float = math.inf) -> Floats:
         """For each cap: the fraction of it that the central estimate reaches within some days."""
-        end = min(self._belief.day + days, self._days)
-        fullness = self._centre.peaks(orders, 0, end, end, self._clear)[0] / self._limits
-        return np.asarray(fullness[self._columns])
+        last = int(min(self._belief.day + days, self._days))
+        return np.concatenate(self._fullness(self._centre, orders, 0, last, released))
 
-    def _samples_of(self, belief: Belief, strongest: Floats) -> Forecaster:
-        """Put the samples that will fall slowest together, so that the others can be left early."""
-        model, states, parameters = belief.model, belief.state_samples, belief.parameter_samples
-        names = "incidence", "infected"
-        new, infected = model.dynamics.outputs(names, states, parameters, strongest, belief.day).T
-        order = (new / (infected + 1e-300)).argsort(kind="stable")
-        given = states.take(order, axis=0), parameters.take(order, axis=0), belief.day
-        return Forecaster(model, self._tracker, belief.uncertainty, *given, jumps=False)
+    def spreads(self, orders: Stairs, days: int) -> list[float]:
+        """For each cap: the standard deviation of its output's logarithm, some days ahead."""
+        end, spreads = self._belief.day + days, []
+        for fullness in self._fullness(self._cases[0], orders, end - 1, end, False):
+            logs = np.log(np.maximum(fullness, 1e-300))
+            logs -= logs.sum() / len(logs)
+            spreads.append(math.sqrt(logs.dot(logs) / len(logs)))
+        return spreads
 
     @cached_property
     def _centre(self) -> Forecaster:
         return central_forecaster(self._belief, self._tracker)
 
-    def _fullness(self, samples: Forecaster, orders: Stairs, released: bool, later: bool) -> Floats:
-        end, structure = float(self._days), self._belief.model.dynamics.structure
+    def _fullness(
+        self, samples: Forecaster, orders: Stairs, since: int, last: int, released: bool
+    ) -> list[Floats]:
+        end, structure = float(last), self._belief.model.dynamics.structure
         if released:
             orders = orders.then(end, Stairs.flat(0 * orders.levels[0]))
             wait = _LONGEST_WAIT if structure.settles else 2 * ENDEMIC_DAYS
             end += ENDEMIC_DAYS if structure.ending == "continues" else wait
-        since = min(math.ceil(self._commit), self._days - 1) if later else 0
-        return np.asarray(samples.peaks(orders, since, self._days, end, self._clear) / self._limits)
+        peaks = samples.peaks(orders, since, last, end, self._clear)
+        return [peaks[j] / cap for j, cap in zip(self._columns, self._caps.values(), strict=True)]
 
 
 def _after_unnoticed_jump(belief: Belief, commit: float) -> tuple[Belief, float]:

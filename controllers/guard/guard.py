@@ -143,11 +143,14 @@ class Guard:
             return {}
         days = max(math.ceil(moves.commit - belief.day), 1)
         spreads = backups.outlook.spreads(Stairs.flat(moves.current), days)
-        room = np.exp(-max(headroom_at(self._share + 1e-12), 0.0) * spreads).clip(_TIGHTEST, None)
+        score = max(headroom_at(self._share + 1e-12), 0.0)
         steady = steady_levels(belief, moves.limits.lowest, backups.strongest.levels)[0]
         days = math.ceil(_TO_THE_WARDS * backups.pace.duration)
-        held = backups.outlook.central_fullness(Stairs.flat(steady), days).clip(None, 1)
-        return dict(zip(self._caps, np.maximum(room, held).tolist(), strict=True))
+        held = backups.outlook.central_fullness(Stairs.flat(steady), False, days).tolist()
+        return {
+            name: max(math.exp(-score * spread), _TIGHTEST, min(fullness, 1.0))
+            for name, spread, fullness in zip(self._caps, spreads, held, strict=True)
+        }
 
     def chance(self, levels: Floats) -> float:
         """The chance of a breach under some levels up to the next decision, and then the backup."""
@@ -173,7 +176,7 @@ class Guard:
         moves, backups = self._moves, self.backups
         if moves.optimised or backups.ahead_of_pace(orders) >= 0:
             return orders
-        if backups.outlook.central_peak(orders, True) < 1:
+        if backups.outlook.central_fullness(orders, True).max() < 1:
             return orders
         return nearest(moves, orders, moves.towards(moves.limits.lowest), backups.ahead_of_pace)
 

@@ -1,5 +1,6 @@
 """The search along the way from an order to a safer one."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +12,8 @@ _LEVEL_ACCURACY = 2.5e-3
 """Of the way between the two: finer than any order is carried out."""
 _NEAR_ENOUGH = 0.02
 """Of a score in standard deviations, or of a logarithm. That is some 6% of a small chance."""
+_UNDER_THE_CHORD = 0.9
+"""Of the way to where a chord crosses zero. The score does so sooner."""
 
 
 def nearest(
@@ -31,31 +34,31 @@ def nearest(
     if moves.packages is not None:
         return _along_the_ladder(moves, asked, safe, spare)
     last = safe.before(moves.commit).then(moves.commit, asked)
-    times = np.unique(np.concatenate((asked.times, last.times)))
-    start, end = asked.at(times), last.at(times)
-    if np.array_equal(start, end):
+    times = np.array(sorted({*asked.times.tolist(), *last.times.tolist()}))
+    start = asked.at(times)
+    if not (change := last.at(times) - start).any():
         return asked
 
-    def at(way: float) -> Stairs:
-        return Stairs(times, end if way == 1 else start + way * (end - start))
-
-    # The score rises along a line at first, and then levels off. So the secant method is used with
-    # the last two points, and a point outside the bracket gives way to its middle.
-    low, high, way, before = 0.0, 1.0, 0.5, (0.0, short)
+    # The score rises along a line, and then levels off. So each guess goes on from the last point
+    # that fell short: at the slope between the last two such, unless the chord is nearly as steep.
+    low, high, way, steep, over, best = 0.0, 1.0, 0.5, 0.0, math.nan, last
     first = times.searchsorted(moves.start, "right") - 1
-    if (length := (change := end[first] - start[first]).dot(change)) > 0:
-        way = (moves.current - start[first]).dot(change) / length  # often near the answer
+    if length := change[first].dot(change[first]):  # the levels in force are often near the answer
+        way = float((moves.current - start[first]).dot(change[first]) / length)
     while high - low > _LEVEL_ACCURACY:
         margin = min((high - low) / 2, _LEVEL_ACCURACY / 2)
         way = min(max(way, low + margin), high - margin) if low < way < high else (low + high) / 2
-        score = spare(at(way))
+        score = spare(orders := Stairs(times, start + way * change))
         if 0 <= score <= enough:
-            return at(way)
-        low, high = (way, high) if score < 0 else (low, way)
-        slope = (score - before[1]) / (way - before[0])
-        before = (way, score) if score < 0 or before[1] < 0 else before
-        way = way + (enough / 2 - score) / slope if slope > 0 else -1.0
-    return at(high)
+            return orders
+        if score < 0:
+            steep, low, short = (score - short) / (way - low), way, score
+        else:
+            high, over, best = way, score, orders
+        chord = (over - short) / (high - low) / (1 if steep > 0 else _UNDER_THE_CHORD)
+        slope = chord if chord > steep / 2 else steep
+        way = low + (enough / 2 - short) / slope if slope > 0 else -1.0
+    return best
 
 
 def _along_the_ladder(

@@ -11,7 +11,7 @@ from ...plant import sir
 from ...plant.controls import BARE
 from ..compliance import EXACT, FEEDBACK
 from ..contract import Status
-from ..goal import GoalError
+from ..goal import GoalError, cap_key
 from ..objective import Objective
 from ..papers.outbreak import Outbreak, follows_sir
 from ..priorities import AFTER_RELEASE, CAP, END_CAP, FINAL_SIZE, TOTALS, Limit
@@ -69,7 +69,7 @@ def refusal(problem: Formulation, solve: Solve) -> GoalError:
         if not EXACT.keeps_cap(now, cap := problem.caps[name]):
             return GoalError(
                 f"{name} is at {now:.4g} on day {problem.start:g}, so its cap of {cap:g} is broken "
-                f"before any plan can act. The lowest {_key(name)} to try is "
+                f"before any plan can act. The lowest {cap_key(name)} to try is "
                 f"{_up(now * (1 + _ROOM))}. Under feedback, the breach is brought down.",
                 "controller",
             )
@@ -126,7 +126,7 @@ def _nearest(problem: Formulation, limit: Limit, solve: Solve, proven: bool) -> 
         return ""
     value, can = eased.value(best), "can be" if proven else "was"
     if limit.kind == CAP:
-        return f"The lowest {_key(limit.name)} that {can} kept is {_up(value * (1 + _ROOM))}."
+        return f"The lowest {cap_key(limit.name)} that {can} kept is {_up(value * (1 + _ROOM))}."
     if limit.kind in TOTALS:
         key = "goal.budget" if limit.name == BARE else f"goal.totals.{limit.name}"
         return f"Or raise {key} to {_up(value * (1 + _ROOM))}."
@@ -141,10 +141,6 @@ def _in_words(limit: Limit) -> str:
     if limit.kind == FINAL_SIZE:
         return f"end at a final size of {limit.value:.4g}"
     return f"{'keep' if limit.kind == CAP else 'end with'} {limit.name} under {limit.value:g}"
-
-
-def _key(output: str) -> str:
-    return "goal.peak" if output == "prevalence" else f"goal.caps.{output}"
 
 
 def _outbreak(problem: Formulation) -> Outbreak | None:

@@ -8,13 +8,13 @@ import numpy as np
 
 from ...plant.controls import AnyLevel
 from ...plant.numerics.arrays import Floats, Ints
-from ...plant.numerics.kernels import inner, innermost, kernel
+from ...plant.numerics.kernels import inlined, inner, innermost, kernel
 from ..contract import Days
 from ..forecast import fixed_scores
 from .counts import LEAST_VARIANCE, posterior
 from .filter import REAL_CHANGE, Expectation, Filter, FilterState
-from .measurement import Measurement, Measurements, linearise, unpacked
-from .state_space import DayCode, Report, StateSpace, advance_cores
+from .measurement import Measurement, Measurements, linearise_into, unpacked
+from .state_space import DayCode, Report, StateSpace, advance_rows, stepping_room
 from .surprise import Innovations, is_surprising, next_trend
 
 _NUDGE = 1e-4
@@ -65,24 +65,22 @@ class EKF(Filter):
         """Go on in one compiled loop, up to the first day that holds a surprise."""
         if type(self) is not EKF:  # a subclass may do anything with a day
             return state
-        space, controls = state.space, state.space.model.dynamics.controls
-        scores = np.array(state.innovations, dtype=np.float64)
-        mean, covariance, count, changed_on = _filter(
-            _coordinates(space),
-            space.measurements,
-            state.distribution.mean,
-            state.distribution.covariance,
-            scores,
-            controls.vector(state.level),
-            *days,
-            (state.day, state.changed_on, self.adaptive),
+        space, rng, (mean, covariance), innovations, day, level, changed_on, *past = state
+        controls, mean, covariance = space.model.dynamics.controls, mean.copy(), covariance.copy()
+        scores = np.array([each.trend for each in innovations] + [0.0] * len(innovations))
+        settings = day, changed_on, self.adaptive
+        count, changed_on = _filter(
+            *_packed(space), mean, covariance, scores, controls.vector(level), *days, settings
         )
         if not count:
             return state
-        innovations = tuple(Innovations(a, int(b), bool(c)) for a, b, c in scores.tolist())
-        now = state.day + count, controls.level(days.levels[count - 1]), changed_on
-        past = state.surprises, state.notes
-        return FilterState(space, state.rng, Gaussian(mean, covariance), innovations, *now, *past)
+        found = scores.tolist()
+        heard = zip(innovations, found, found[len(innovations) :], strict=False)
+        innovations = tuple(
+            [Innovations(trend, 0, True) if new else own for own, trend, new in heard]
+        )
+        now = day + count, controls.level(days.levels[count - 1]), changed_on
+        return FilterState(space, rng, Gaussian(mean, covariance), innovations, *now, *past)  # type: ignore[arg-type]
 
     def _expect(self, distribution: Gaussian, measurement: Measurement) -> Expectation:
         return Expectation(*_expect(measurement, *distribution))
@@ -96,7 +94,7 @@ class EKF(Filter):
         rng: np.random.Generator,
     ) -> Gaussian:
         mean, covariance = distribution.mean.copy(), distribution.covariance.copy()
-        _condition(mean, covariance, before.detail, before.mean, before.variance, *after)
+        _condition(mean, covariance, before.detail.copy(), before.mean, before.variance, *after)
         return Gaussian(mean, covariance)
 
     def _widen(
@@ -124,47 +122,93 @@ def _coordinates(space: StateSpace) -> _Coordinates:
     return _Coordinates(space.day_code, space.core, space.noises, space.fresh, scores)
 
 
+@lru_cache(maxsize=16)
+def _packed(space: StateSpace) -> tuple[_Coordinates, Measurements]:
+    return _coordinates(space), space.measurements
+
+
+class _Room(NamedTuple):
+    """The memory in which a day is worked out."""
+
+    cores: Floats
+    """The mean's core, then each of its entries and each noise nudged, then pairs for each
+    uncertain ascertainment."""
+    noise: Floats
+    after: Floats
+    stepping: tuple[Floats, Floats, Floats]
+    slopes: Floats
+    half: Floats
+    later: Floats
+    """Tomorrow's mean, and then its covariance."""
+    spread: Floats
+
+
+@inner
+def _room(space: _Coordinates, size: int) -> _Room:
+    nudged, fresh = space.core + space.noises, len(space.fresh)
+    count = 1 + nudged + 2 * len(space.ascertainment_scores)
+    noise = np.zeros((count, space.noises))
+    for i in range(space.noises):
+        noise[1 + space.core + i, i] = _NUDGE
+    rows = np.empty((count, space.core)), noise, np.empty((count, fresh))
+    products = np.empty((fresh, nudged)), np.empty((fresh, size))
+    return _Room(
+        *rows, stepping_room(space.code), *products, np.empty(size), np.empty((size, size))
+    )
+
+
 @kernel
 def _filter(
     space: _Coordinates,
     measurements: Measurements,
     mean: Floats,
     covariance: Floats,
-    innovations: Floats,
+    trends: Floats,
     level: Floats,
     levels: Floats,
     counts: Floats,
     settings: tuple[int, int, bool],
-) -> tuple[Floats, Floats, int, int]:
-    """Do what `update` does for each day without a surprise, and say how many those were.
+) -> tuple[int, int]:
+    """Do in place what `update` does for each day without a surprise, and say how many those were.
 
-    It also gives the last day on which the levels changed much. `innovations` change in place.
+    It also gives the last day on which the levels changed much. `trends` has that of each channel's
+    innovations, and then a place for each that is set to 1 if it reports.
     """
-    first, changed_on, adaptive = settings
-    scores = np.empty(counts.shape[1])
+    (first, changed_on, adaptive), channels, room = (
+        settings,
+        counts.shape[1],
+        _room(space, len(mean)),
+    )
+    scores, linked, scratch = np.empty(channels), np.empty(len(mean)), np.empty((3, len(mean)))
+    later, spread = room.later, room.spread
     for row in range(len(counts)):
-        later, spread, stuck = _forecast(space, mean, covariance, levels[row], float(first + row))
-        if len(stuck):
-            return mean, covariance, row, changed_on
-        for k in range(len(scores)):
+        if not _forecast_into(space, mean, covariance, levels[row], float(first + row), room):
+            return row, changed_on
+        for k in range(channels):
             measurement = unpacked(measurements, 7 * k + (first + row + 1) % 7)
             scores[k] = math.nan
             if measurement.weights.size and not math.isnan(counts[row, k]):
-                expected, variance, linked = _expect(measurement, later, spread)
+                expected, variance = _expect_into(measurement, later, spread, scratch, linked)
                 found = posterior(counts[row, k], measurement.dispersion, expected, variance)
                 scores[k] = found[2]
-                if math.isnan(found[2]) or is_surprising(innovations[k, 0], found[2], adaptive):
-                    return mean, covariance, row, changed_on
+                if math.isnan(found[2]) or is_surprising(trends[k], found[2], adaptive):
+                    return row, changed_on
                 _condition(later, spread, linked, expected, variance, found[0], found[1])
-        for k in range(len(scores)):
+        for k in range(channels):
             if not math.isnan(scores[k]):
-                innovations[k, 0] = next_trend(innovations[k, 0], scores[k])
-                innovations[k, 1], innovations[k, 2] = 0.0, 1.0
+                trends[k], trends[channels + k] = next_trend(trends[k], scores[k]), 1.0
         for j in range(len(level)):
             if abs(levels[row, j] - (levels[row - 1, j] if row else level[j])) > REAL_CHANGE:
                 changed_on = first + row + 1
-        mean, covariance = later, spread
-    return mean, covariance, len(counts), changed_on
+        _copy(later, mean)
+        _copy(spread, covariance)
+    return len(counts), changed_on
+
+
+@inlined
+def _copy(source: Floats, target: Floats) -> None:
+    for i in range(source.size):
+        target.flat[i] = source.flat[i]
 
 
 @kernel
@@ -172,36 +216,37 @@ def _forecast(
     space: _Coordinates, mean: Floats, covariance: Floats, u: Floats, day: float
 ) -> tuple[Floats, Floats, Floats]:
     """The mean and covariance a day later. If the model gets stuck, also the cores that it had."""
-    core, doubts = space.core, space.ascertainment_scores
-    nudged = 1 + core + space.noises
-    cores, noise = (
-        np.empty((nudged + 2 * len(doubts), core)),
-        np.zeros((nudged + 2 * len(doubts), space.noises)),
-    )
+    room = _room(space, len(mean))
+    done = _forecast_into(space, mean, covariance, u, day, room)
+    return room.later, room.spread, room.cores[: 0 if done else len(room.cores)]
+
+
+@innermost
+def _forecast_into(
+    space: _Coordinates, mean: Floats, covariance: Floats, u: Floats, day: float, room: _Room
+) -> bool:
+    core, nudged, cores, after = space.core, 1 + space.core + space.noises, room.cores, room.after
     for row in range(len(cores)):
         for i in range(core):
             cores[row, i] = mean[i] + _NUDGE * (row == 1 + i)
-        for i in range(space.noises):
-            noise[row, i] = _NUDGE * (row == 1 + core + i)
-    for k, place in enumerate(doubts):
+    for k, place in enumerate(space.ascertainment_scores):
         for i in range(core):
             step = covariance[place, i] / math.sqrt(covariance[place, place] + LEAST_VARIANCE)
             cores[nudged + 2 * k, i] -= step
             cores[nudged + 2 * k + 1, i] += step
-    after, stuck = advance_cores(space.code, cores, noise, u, day)
-    if stuck[-1] >= 0:
-        return mean, covariance, cores
-    later, spread = _propagate(after[:nudged], core, space.fresh, mean, covariance)
+    if not advance_rows(space.code, cores, room.noise, u, day, room.stepping, after):
+        return False
+    _propagate(core, space.fresh, mean, covariance, room)
     # An uncertain ascertainment is too wide for a straight line: twice as many infections use up
     # more susceptibles than half as many spare. So its second-order term is added.
     for row in range(nudged, len(cores), 2):
         for f, i in enumerate(space.fresh):
             term = (after[row, f] + after[row + 1, f]) / 2 - after[0, f]
-            later[i] += term
+            room.later[i] += term
             for g, j in enumerate(space.fresh):
                 other = (after[row, g] + after[row + 1, g]) / 2 - after[0, g]
-                spread[i, j] += _SECOND_ORDER_VARIANCE * (term * other)
-    return later, spread, cores[:0]
+                room.spread[i, j] += _SECOND_ORDER_VARIANCE * (term * other)
+    return True
 
 
 @kernel
@@ -209,15 +254,24 @@ def _expect(
     measurement: Measurement, mean: Floats, covariance: Floats
 ) -> tuple[float, float, Floats]:
     """The mean and variance of a count's log expectation, and its covariance with each entry."""
-    expected, gradient = linearise(measurement, mean)
-    linked, variance = np.zeros(len(mean)), 0.0
+    linked, scratch = np.empty(len(mean)), np.empty((3, len(mean)))
+    expected, variance = _expect_into(measurement, mean, covariance, scratch, linked)
+    return expected, variance, linked
+
+
+@innermost
+def _expect_into(
+    measurement: Measurement, mean: Floats, covariance: Floats, scratch: Floats, linked: Floats
+) -> tuple[float, float]:
+    expected, gradient, variance = linearise_into(measurement, mean, scratch), scratch[0], 0.0
+    linked[:] = 0.0
     for i in range(len(mean)):
-        slope = gradient[i]
+        slope, row = gradient[i], covariance[i]
         for j in range(len(mean) if slope else 0):
-            linked[j] += slope * covariance[i, j]
+            linked[j] += slope * row[j]
     for i in range(len(mean)):
         variance += gradient[i] * linked[i]
-    return expected, variance, linked
+    return expected, variance
 
 
 @kernel
@@ -261,43 +315,24 @@ def _condition(
 ) -> None:
     """Move a distribution in place, after one quantity's mean and variance have changed.
 
-    `linked` is that quantity's covariance with each entry.
+    `linked` is that quantity's covariance with each entry. It is used up.
     """
     if not variance > LEAST_VARIANCE:
         return
-    learnt, fall = np.empty(len(mean)), math.sqrt(max(variance - new_variance, 0.0))
+    fall = math.sqrt(max(variance - new_variance, 0.0))
     for i in range(len(mean)):
         mean[i] += linked[i] / variance * (new_expected - expected)
-        learnt[i] = linked[i] / variance * fall
+        linked[i] = linked[i] / variance * fall
     for i in range(len(mean)):
-        own = learnt[i]
+        own, row = linked[i], covariance[i]
         for j in range(len(mean)):
-            covariance[i, j] -= own * learnt[j]
-
-
-@inner
-def _propagate(
-    nudged: Floats, core: int, fresh: Ints, mean: Floats, covariance: Floats
-) -> tuple[Floats, Floats]:
-    """J P J' + Q, where the rows of J that are not `fresh` only shift a day into the past."""
-    size = len(mean)
-    after, spread = np.empty(size), np.empty((size, size))
-    room = np.empty((len(fresh), len(nudged) - 1)), np.zeros((len(fresh), size))
-    _propagate_into(nudged, core, fresh, (mean, covariance), room, (after, spread))
-    return after, spread
+            row[j] -= own * linked[j]
 
 
 @innermost
-def _propagate_into(
-    nudged: Floats,
-    core: int,
-    fresh: Ints,
-    today: tuple[Floats, Floats],
-    room: tuple[Floats, Floats],
-    tomorrow: tuple[Floats, Floats],
-) -> None:
-    (mean, covariance), (slopes, half), (after, spread) = today, room, tomorrow
-    size = len(mean)
+def _propagate(core: int, fresh: Ints, mean: Floats, covariance: Floats, room: _Room) -> None:
+    """J P J' + Q, where the rows of J that are not `fresh` only shift a day into the past."""
+    size, nudged, (slopes, half, after, spread) = len(mean), room.after, room[4:]
     for i in range(core, size):
         after[i] = mean[i - 1]
         shifted, earlier = spread[i, core:], covariance[i - 1, core - 1 :]
@@ -305,6 +340,7 @@ def _propagate_into(
             shifted[j] = earlier[j]
     for f, i in enumerate(fresh):
         after[i], row = nudged[0, f], half[f]
+        row[:] = 0.0
         for k in range(slopes.shape[1]):
             slope = slopes[f, k] = (nudged[1 + k, f] - nudged[0, f]) / _NUDGE
             earlier = covariance[min(k, core)]

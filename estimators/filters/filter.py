@@ -1,7 +1,6 @@
 """What all filters share: forecast a day, judge each count, recover from surprise, correct."""
 
 import math
-from dataclasses import dataclass, replace
 from functools import partial
 from typing import Annotated, Any, NamedTuple
 
@@ -33,8 +32,7 @@ class Expectation(NamedTuple):
     """Whatever the filter's correction needs of it."""
 
 
-@dataclass(frozen=True, slots=True)
-class FilterState:
+class FilterState(NamedTuple):
     """A filter's state between days."""
 
     space: StateSpace
@@ -195,4 +193,4 @@ class Filter(Spec):
 
 def noted(state: FilterState, note: str) -> FilterState:
     """The state with one more note for today."""
-    return replace(state, notes=(*state.notes, (state.day, note)))
+    return state._replace(notes=(*state.notes, (state.day, note)))

@@ -134,20 +134,24 @@ def log_expected(measurement: Measurement, vectors: Floats) -> Floats:
 @kernel
 def linearise(measurement: Measurement, vector: Floats) -> tuple[float, Floats]:
     """That logarithm at one vector, and its gradient."""
-    gradient, terms = np.zeros(len(vector)), np.empty(measurement.weights.shape[1])
-    value = _log_expected(measurement, vector, terms)
+    scratch = np.empty((3, len(vector)))
+    return linearise_into(measurement, vector, scratch), scratch[0]
+
+
+@innermost
+def linearise_into(measurement: Measurement, vector: Floats, scratch: Floats) -> float:
+    """The same, with the gradient in the first of three rows of scratch memory."""
+    gradient, nudged, terms = scratch[0], scratch[1], scratch[2, : measurement.weights.shape[1]]
+    value, gradient[:] = _log_expected(measurement, vector, terms), 0.0
     for lag in range(len(terms)):
         gradient[measurement.today + lag] = terms[lag]
-    for position in (
-        measurement.delay_score,
-        measurement.ascertainment_score,
-        measurement.logit_shift,
-    ):
+    scores = measurement.delay_score, measurement.ascertainment_score, measurement.logit_shift
+    for position in scores:
         if position != KNOWN:
-            nudged = vector.copy()
-            nudged[position] += _NUDGE
+            for i in range(len(vector)):
+                nudged[i] = vector[i] + _NUDGE * (i == position)
             gradient[position] = (_log_expected(measurement, nudged, terms) - value) / _NUDGE
-    return value, gradient
+    return value
 
 
 def weights_at(measurement: Measurement, vector: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """Moving-horizon estimation on do-mpc, with an extended Kalman filter for its arrival cost."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Annotated, Any
 
@@ -82,7 +82,7 @@ class MHE(Spec):
             if fitted is None:
                 now = noted(now, FAILED)
             else:
-                now = replace(now, distribution=Gaussian(fitted, now.distribution.covariance))
+                now = now._replace(distribution=Gaussian(fitted, now.distribution.covariance))
         return Window((*states[:-1], now), observations)
 
     def belief(self, state: Window) -> Belief:

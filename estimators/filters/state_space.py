@@ -20,8 +20,8 @@ import numpy as np
 from ...plant.controls import AnyLevel
 from ...plant.numerics.arrays import Floats, Symbol
 from ...plant.numerics.demographic import OUTSIDE
-from ...plant.numerics.integrator import STUCK_AT, Stepper, fresh_sums, hold, workspace
-from ...plant.numerics.kernels import innermost, kernel, uncompiled
+from ...plant.numerics.integrator import STUCK_AT, Stepper, hold, workspace
+from ...plant.numerics.kernels import inner, innermost, kernel, uncompiled
 from ...plant.numerics.llvm_text import LANES
 from ...plant.numerics.native import Arguments, Native, call, rows
 from ...plant.numerics.random import daily_factor
@@ -392,15 +392,24 @@ def advance_cores(
     code: DayCode, cores: Floats, noise: Floats, u: Floats, day: float
 ) -> tuple[Floats, Floats]:
     """Also [state, parameters, ..., time] of a row that got stuck, or else a negative time."""
-    result = np.empty((len(cores), code.fresh))
-    scratch = np.empty(code.known + code.stepper.totals + 1)
-    room = fresh_sums(code.stepper, len(cores)), workspace(code.stepper, code.shares), scratch
-    _advance_rows(code, cores, noise, u, day, room, result)
-    return result, scratch
+    result, room = np.empty((len(cores), code.fresh)), stepping_room(code)
+    advance_rows(code, cores, noise, u, day, room, result)
+    return result, room[2]
+
+
+@inner
+def stepping_room(code: DayCode) -> tuple[Floats, Floats, Floats]:
+    """Make the scratch memory that `advance_rows` takes."""
+    stepper = code.stepper
+    sums, row = (
+        np.zeros(stepper.peaks + stepper.totals + 1),
+        np.empty(code.known + stepper.totals + 1),
+    )
+    return sums, workspace(stepper, code.shares), row
 
 
 @innermost
-def _advance_rows(
+def advance_rows(
     code: DayCode,
     cores: Floats,
     noise: Floats,
@@ -408,19 +417,22 @@ def _advance_rows(
     day: float,
     room: tuple[Floats, Floats, Floats],
     result: Floats,
-) -> None:
-    (stepper, before, after, shares, known, _), (all_sums, out, scratch) = code, room
+) -> bool:
+    """Take each core through a day. The result is False if one got stuck."""
+    (stepper, before, after, shares, known, _), (sums, out, scratch) = code, room
+    sums[STUCK_AT] = -1.0
     x, p, scratch[-1] = scratch[:shares], scratch[shares:], -1.0
     for row in range(len(cores)):
         call(before, cores[row], noise[row if len(noise) > 1 else 0], u, day, 0.0, scratch)
-        sums = all_sums[row]
+        sums[:STUCK_AT] = 0.0
         hold(stepper, x, p, u, day, day + 1, _TOLERANCE, sums, out)
         if sums[STUCK_AT] >= 0:
             scratch[-1] = sums[STUCK_AT]
-            return
+            return False
         for j in range(stepper.totals):
             scratch[known + j] = sums[stepper.peaks + j]
         call(after, scratch, u, u, day + 1 - 1e-6, 0.0, result[row])
+    return True
 
 
 @kernel

@@ -127,6 +127,8 @@ class Dynamics:
 
     def herd_thresholds(self, state: Floats, parameters: Floats, day: float = 0.0) -> Floats:
         """For each row of parameters, at a state in which nobody is immune."""
+        if not len(self.structure.vectors):
+            return 1 - 1 / np.maximum(self.rt(state, parameters, 0.0, day), 1.0)
         matrices = self.matrices(state, parameters, 0, day)
         return next_generation.herd_threshold(matrices, self.structure.infects_people)
 

@@ -108,7 +108,9 @@ def aligned(rows: int, columns: int) -> Floats:
 
 def _combine(context: Any, out: Any, first: Any, factor: Any, second: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        arrays = [context.make_array(signature.args[i])(context, builder, args[i]) for i in (0, 1, 3)]
+        arrays = [
+            context.make_array(signature.args[i])(context, builder, args[i]) for i in (0, 1, 3)
+        ]
         vector, count = ir.VectorType(ir.DoubleType(), WIDTH), arrays[0].nitems
         factors = ir.Constant(vector, None)
         for lane in range(WIDTH):

@@ -4,8 +4,8 @@ NaN in gives NaN out, through comparisons, `fmin` and `fmax` too. Only the branc
 does not take is dropped, since that is how a model guards a division.
 
 The same instructions can be written for one state, or as vector code for `LANES` states at once.
-Only vector code, and code that is asked to be `reordered`, may fuse a product with a sum. Processors
-differ there by rounding.
+Only vector code and `reordered` code may fuse a product with a sum, so processors differ there by
+rounding.
 """
 
 import re

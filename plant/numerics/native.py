@@ -6,7 +6,7 @@ numbers, which LLVM builds in milliseconds. Users need no compiler.
 """
 
 from collections.abc import Callable, Collection, Sequence
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -24,6 +24,8 @@ from .symbols import symbolic_work
 
 _OPTIMISE_UP_TO, _OPTIMISE_SELDOM_USED_UP_TO = 20_000, 600
 """Operations. LLVM's optimiser takes 50 microseconds for each, to gain a factor of two or three."""
+_LONGEST_KEPT = 200_000
+"""Characters of assembly. Longer code is not kept for its own sake, which bounds the memory."""
 
 _DOUBLE = ir.DoubleType()
 _VECTOR = _DOUBLE.as_pointer()
@@ -73,13 +75,8 @@ class Native:
     def __init__(self, text: str, size: int, *, optimise: bool = True, keep: Any = None) -> None:
         self.size, self._keep = size, keep
         with symbolic_work():
-            module = llvm.parse_assembly(text)
-            module.triple = llvm.get_process_triple()
-            machine = _target().create_target_machine(
-                **_processor(), opt=2 if optimise else 0, jit=True
-            )
-            self._engine = llvm.create_mcjit_compiler(module, machine)  # owns the code's memory
-            self._engine.finalize_object()
+            build = _recent_engine if len(text) < _LONGEST_KEPT else _engine
+            self._engine = build(text, optimise)  # it owns the code's memory
             self.address = int(self._engine.get_function_address("f"))
 
     @classmethod
@@ -136,6 +133,19 @@ class Native:
     def at(self, x: Floats) -> Floats:
         """The results for one vector, of code that takes nothing else. It is the quickest call."""
         return _at(self.address, self.size, x)
+
+
+def _engine(text: str, optimise: bool) -> Any:
+    module = llvm.parse_assembly(text)
+    module.triple = llvm.get_process_triple()
+    machine = _target().create_target_machine(**_processor(), opt=2 if optimise else 0, jit=True)
+    engine = llvm.create_mcjit_compiler(module, machine)
+    engine.finalize_object()
+    return engine
+
+
+_recent_engine = lru_cache(maxsize=64)(_engine)
+"""Each point of a sweep, and each trial of a tuning, asks for much the same code again."""
 
 
 def rows(array: Floats) -> Floats:

@@ -13,7 +13,7 @@ from ...estimators import Belief
 from ...estimators.contract import Days
 from ...estimators.oracles import TrueState
 from ...plant import Course
-from ...plant.controls import AnySchedule, daily_means
+from ...plant.controls import AnySchedule
 from ...plant.epidemic import Epidemics
 from ...plant.numerics import interrupts
 from ...plant.numerics.arrays import Floats
@@ -115,11 +115,12 @@ class Loop:
     def advance(self, until: int) -> None:
         """Let the plant follow the orders, and each run's estimator take in the reports."""
         start = self.epidemics.day
-        orders = [self._controls.arrays(self._none)] * len(self.runs)
+        schedules = [self._none] * len(self.runs)
         for row, policy_run in self.policy_runs.items():
-            orders[row] = self._controls.arrays(policy_run.applied, start)
+            schedules[row] = policy_run.applied
+        orders = self._controls.of_batch(schedules, start, until)
         self.epidemics.advance(orders, until)
-        levels, counts = daily_means(orders, start, until), self.epidemics.reports(start)
+        levels, counts = orders.daily_means(start, until), self.epidemics.reports(start)
 
         def observe(row: int, policy_run: PolicyRun) -> None:
             if row in self.epidemics.errors:

@@ -1,12 +1,12 @@
 """One policy in one run: it observes reports, holds a belief, and gives orders."""
 
 import math
-import operator
 import time
 from typing import Any, NamedTuple
 
 from ...controllers import GoalError, Situation
 from ...controllers.compliance import EXACT, PRINT_MARGIN
+from ...controllers.goal import cap_key
 from ...controllers.guard.guard import Account, Guard
 from ...controllers.moves import Rules
 from ...controllers.rolling import HORIZONS_PLANNED, horizon
@@ -16,7 +16,6 @@ from ...estimators.contract import Days
 from ...estimators.filters.filter import Filter
 from ...estimators.oracles import Oracle, TrueState
 from ...inputs.errors import InputError
-from ...plant import Schedule
 from ...plant.controls import AnyLevel, AnySchedule, Stairs
 from ...plant.numerics import random
 from ...plant.schedule import TIME_TOLERANCE
@@ -30,13 +29,10 @@ MODULATED = (
     "Its risk is reckoned for the planned levels. Switching them off and on with `modulate` "
     "raises the peaks, so the caps may be broken far more often."
 )
-_BUDGET_SPENT = "The budget ran out, so measures were lifted early."
 _TOO_LATE = "The cap is broken before the first order can take effect."
 _CUT_OFF = "The plan reached past the scenario's days, and was cut off there."
 _RAISED = "The shield raised an order, to keep the risk of a breach."
 _EASED = "The shield changed an order to lower levels, to keep the caps or the rules."
-_ROUNDING = 1e-12
-"""Relative, of the level-days spent."""
 
 
 class Note(NamedTuple):
@@ -68,6 +64,9 @@ class PolicyRun:
         if policy.feedback and not isinstance(self._estimator, Oracle):
             rng = random.generator(scenario.seed, run, "estimator")
             self.estimator_state = self._estimator.start(self._knowledge, rng)
+        rolls = scenario.goal.open_ended and policy.feedback
+        self._rolling = rolls and HORIZONS_PLANNED * horizon(scenario.model, policy.period)
+        """For an open-ended goal: how far off the policy is told that the last day is."""
         self.day = 0
         self.ordered: AnySchedule = self._limits.rest.until(scenario.days)
         """The levels so far, and the plan from here on."""
@@ -115,40 +114,31 @@ class PolicyRun:
 
     def decide(self, belief: Belief, *, once: bool = False) -> Any:
         """Plan from a belief, and order the plan. Gives the controller's own answer."""
-        policy = self._policy
-        effect = self.day + self._policy.delay
+        policy, effect = self._policy, self.day + self._policy.delay
         if effect >= self._scenario.days:
             return None
         started = time.perf_counter()
-        self._check_wait(belief, effect, once)
+        if policy.delay and not self.day:
+            self._check_wait(belief, effect, once)
         self._ledger.update(belief, self.applied)
-        situation = self.situation(once)
-        ahead = belief.after(self.applied, policy.delay)
-        answer = self._plan(ahead, situation)
-        plan = as_plan(answer, situation, self._limits)
-        self._memory = plan.memory
+        situation, ahead = self.situation(once), belief.after(self.applied, policy.delay)
+        plan = as_plan(answer := self._plan(ahead, situation), situation, self._limits)
+        self._memory, schedule = plan.memory, plan.schedule
         if plan.note or plan.status != "ok":
             kind = "info" if plan.status == "ok" else plan.status
             self.notes.append(Note(self.day, kind, plan.note or f"The plan's status was '{kind}'."))
-        following = effect + (situation.every or math.inf)
-        schedule = (
-            self._shielded(plan.schedule, ahead, situation) if policy.shield else plan.schedule
-        )
-        self._order(schedule, effect, following)
+        if policy.shield:
+            schedule = self._shielded(schedule, ahead, situation, policy.shield)
+        self._order(schedule, effect, effect + (situation.every or math.inf))
         self.decisions += 1
         self.seconds += time.perf_counter() - started
         return answer
 
     def situation(self, once: bool = False) -> Situation:
         """Build the situation of today's decision."""
-        scenario = self._scenario
-        policy = self._policy
-        effect = self.day + self._policy.delay
-        days = scenario.days
-        if scenario.goal.open_ended and policy.feedback:
-            days = effect + HORIZONS_PLANNED * horizon(scenario.model, policy.period)
+        scenario, policy, effect = self._scenario, self._policy, self.day + self._policy.delay
         return Situation(
-            days=days,
+            days=effect + self._rolling if self._rolling else scenario.days,
             goal=scenario.goal,
             day=effect,
             every=None if once else policy.period,
@@ -164,37 +154,34 @@ class PolicyRun:
         situation, ahead = self.situation(), belief.after(self.applied, self._policy.delay)
         return Guard(ahead, situation, self._rules.moves(situation), 1.0, None)
 
-    def _shielded(self, schedule: AnySchedule, belief: Belief, situation: Situation) -> AnySchedule:
-        assert self._policy.shield is not None
+    def _shielded(
+        self, schedule: AnySchedule, belief: Belief, situation: Situation, risk: float
+    ) -> AnySchedule:
         moves, controls = self._rules.moves(situation), self._limits.controls
         asked = Stairs.flat(moves.current).then(situation.day, controls.arrays(schedule))
-        verdict = Guard(belief, situation, moves, self._policy.shield, self._account).review(asked)
+        verdict = Guard(belief, situation, moves, risk, self._account).review(asked)
         self._account = verdict.account
         if verdict.warning:
             self.notes.append(Note(self.day, "relaxed", verdict.warning))
         if verdict.orders is asked:
             return schedule
         ordered = controls.from_arrays(verdict.orders)
-        costs = (
-            each.cost(situation.day, situation.day + self._policy.period)
-            for each in (schedule, ordered)
-        )
-        self.notes.append(Note(self.day, SHIELDED, _EASED if operator.gt(*costs) else _RAISED))
+        span = situation.day, situation.day + self._policy.period
+        eased = schedule.cost(*span) > ordered.cost(*span)
+        self.notes.append(Note(self.day, SHIELDED, _EASED if eased else _RAISED))
         return ordered
 
     def _check_wait(self, belief: Belief, effect: int, once: bool) -> None:
         """A planner sees only what follows its delay, so a breach before that is reported here."""
-        if effect == self.day or self.day:
-            return
         tracker = belief.model.dynamics.tracker(self._limits.caps)
         peaks = tracker.advance(belief.state, belief.parameters, self.applied, 0, effect).peaks[0]
         for name, cap in self._limits.caps.items():
             if not EXACT.keeps_cap(peak := peaks[tracker.peaks.index(name)], cap):
                 if once and self._policy.abilities.optimises:
-                    key = "goal.peak" if name == "prevalence" else f"goal.caps.{name}"
+                    least = peak * PRINT_MARGIN
                     raise GoalError(
                         f"{name} passes the cap before day {effect}, when measures can begin. "
-                        f"Shorten the delay, or raise {key} to {peak * PRINT_MARGIN:.4g} or more.",
+                        f"Shorten the delay, or raise {cap_key(name)} to {least:.4g} or more.",
                         "delay",
                     )
                 self.notes.append(Note(0, "relaxed", _TOO_LATE))
@@ -203,36 +190,21 @@ class PolicyRun:
     def _order(self, schedule: AnySchedule, effect: int, following: float) -> None:
         """Put a plan in force, within the stocks and the days. Whatever is cut is noted."""
         limits, days, period = self._limits, self._scenario.days, self._policy.modulate
-        controls = limits.controls
-        ordered = self.ordered.then(effect, schedule)
-        ordered, emptied = self._ledger.within_stocks(ordered, effect, min(following, days))
-        for name in emptied:
-            self.notes.append(
-                Note(self.day, "relaxed", f"The stock of {name} ran out, so it stopped there.")
-            )
-        self.ordered = ordered.until(days)
-        if limits.budget < math.inf and self.ordered.cost() > limits.budget * (1 + _ROUNDING):
-            extra = controls.each(self.ordered, lambda j, own: _above(own, limits.lowest[j]))
-            spare = limits.budget - days * limits.lowest.sum()
-            if not EXACT.keeps_total(extra.cost(0, following), spare):
-                self.notes.append(Note(self.day, "relaxed", _BUDGET_SPENT))
-            spent = controls.spent_by(extra, spare)
-            self.ordered = self.ordered.then(spent, limits.rest).until(days)
+        self.ordered = self.ordered.then(effect, schedule).until(days)
+        if limits.totals:
+            self.ordered, cuts = self._ledger.within_stocks(self.ordered, effect, following)
+            self.notes += [Note(self.day, "relaxed", cut) for cut in cuts]
         if period:
-            schedule = controls.each(
+            schedule = limits.controls.each(
                 self.ordered, lambda j, own: own and own.modulated(limits.highest[j], period)
             )
-        told = following >= days and not (self._scenario.goal.open_ended and self._policy.feedback)
+        told = following >= days and not self._rolling
         if told and max(schedule.days, default=0) > days + TIME_TOLERANCE:
             self.notes.append(Note(self.day, "relaxed", _CUT_OFF))
         self.applied = self.applied.then(effect, schedule).until(days) if period else self.ordered
 
     def _last_level(self) -> AnyLevel:
         return self._limits.controls.mean(self.applied, self.day - 1, self.day)
-
-
-def _above(schedule: Schedule, lowest: float) -> Schedule:
-    return Schedule((day, max(level - lowest, 0.0)) for day, level in schedule)
 
 
 def plan_once(scenario: Scenario, policy: Policy) -> PolicyRun:

@@ -263,11 +263,15 @@ class Results:
     ) -> Self:
         kinds: dict[str, Any] = dict.fromkeys(("run", "times", *COUNTS), np.int64)
         kinds |= dict.fromkeys(("policy", "control", "kind", "message"), str)
+
+        def typed(table: pd.DataFrame) -> pd.DataFrame:
+            wanted = {name: kinds.get(str(name), float) for name in table}
+            types = zip(wanted.items(), table.dtypes, strict=True)
+            others = {name: kind for (name, kind), own in types if kind is str or own != kind}
+            return table.assign(**{str(name): table[name].astype(others[name]) for name in others})
+
         try:
-            runs, schedules, notes = (
-                table.astype({name: kinds.get(str(name), float) for name in table})
-                for table in (runs, schedules, notes)
-            )
+            runs, schedules, notes = map(typed, (runs, schedules, notes))
         except ValueError as error:
             raise InputError(f"a stored table is damaged: {error}") from None
         for column, kept in _compliance(manifest, runs).items():

@@ -153,7 +153,7 @@ def _leading(matrix: Floats) -> Floats:
 
 def _resting_rt(potential: float) -> float:
     """The Rt under 1 at which V has a value without any infected."""
-    return float(np.clip(-lambertw(-math.exp(-1 - max(potential, 1e-12))).real, 1e-300, 1 - 1e-9))
+    return min(max(-float(lambertw(-math.exp(-1 - max(potential, 1e-12))).real), 1e-300), 1 - 1e-9)
 
 
 def _gradient(problem: Formulation, kept: list[int], state: Floats, time: float) -> Floats:

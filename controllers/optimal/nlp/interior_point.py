@@ -181,7 +181,11 @@ def _differentiate(program: Program, points: Floats, rows: Floats, work: _Work) 
             given[i], given[size + i], adjoint[i] = points[k, i], adjoint[i], 0.0
         for r in range(count):
             given[2 * size + r] = rows[k, r, _DUAL]
-        time, days, out = program.times[k], program.times[k + 1] - program.times[k], work.derivatives[k]
+        time, days, out = (
+            program.times[k],
+            program.times[k + 1] - program.times[k],
+            work.derivatives[k],
+        )
         call(program.code[k, 1], given, program.parameters, points[k, size:], time, days, out)
         for m in range(size + count):
             for i in range(size if given[size + m] else 0):
@@ -311,7 +315,10 @@ def solve(
             break
         merit, points, values = lower, trial, tried
     trial, tried = np.empty((stages, width + 1)), np.empty((stages, size + count))
-    derivatives, gains = np.empty((stages, size + count + width, width)), np.zeros((stages, width - size + 1, width + 1))
+    derivatives, gains = (
+        np.empty((stages, size + count + width, width)),
+        np.zeros((stages, width - size + 1, width + 1)),
+    )
     matrices = np.empty((width, width)), np.empty((width, width))
     work = _Work(derivatives, *matrices, np.empty(width), np.empty(size + width + count))
 

@@ -189,7 +189,9 @@ def _chain(context: Ints, given: Any, work: Floats, tangents: Floats) -> None:
         if node[_HESSIAN_AT] == n:
             _evaluate(context, n, _HESSIAN, work[n], given, work[-1])
             pattern = context[node[_HESSIAN_PATTERN] : node[_END]]
-            _add_hessian_term(pattern, work[-1], point, tangents[5, : size + context[_CONTROLS] + 1])
+            _add_hessian_term(
+                pattern, work[-1], point, tangents[5, : size + context[_CONTROLS] + 1]
+            )
         entries = work[n, size + context[_WIDEST] + node[_COUNT] :]
         out = slope if node[_WEIGHT] else tangents[4, node[_ROW] :]
         combine(slope[: moving if node[_WEIGHT] else 0], slope, -1.0, slope)
