@@ -24,7 +24,7 @@ _NEGLIGIBLE = 1e-9
 """The share of people that may still be infected or die when an epidemic counts as over."""
 _FIRST_STRETCH = 128.0
 """Days until the first look at whether it is over."""
-_STRETCH_GROWTH = 3.0
+_STRETCH_GROWTH = 2.0
 """The factor from one stretch to the next, so that a long wait takes few looks."""
 _ABOVE_FLOOR = 1e3 * SMALLEST
 """A smaller share may only be held up by the integrator's floor, so its rise is no wave."""
@@ -136,7 +136,9 @@ def _is_over(
     dynamics = model.dynamics
     after = segment.states
     structure = dynamics.structure
-    left = add_up(after, structure.unsettled) + segment.incidence
+    # If the decline goes on, the infections to come are a geometric series.
+    ratio = add_up(after, structure.carriers) / (add_up(before, structure.carriers) + SMALLEST)
+    left = add_up(after, structure.unsettled) + segment.incidence * np.minimum(2 * ratio, 1.0)
     few: Flags = ~(left > _NEGLIGIBLE)
     if not few.any():
         return few

@@ -44,7 +44,7 @@ def fallback_rule(problem: Formulation) -> Stairs:
         if limits.gradual and not on_ladder:
             options = options.clip(current - limits.change, current + limits.change)
         after = problem.hold(state[None].repeat(len(options), 0), options, start, end, _TOLERANCE)
-        used = after.totals[:, problem.total_columns]
+        used = after.totals.take(problem.total_columns, axis=1)
         allowed = np.asarray((used <= left).all(axis=1))
         if on_ladder:
             allowed &= moves.allowed(current, start, switches)
