@@ -161,6 +161,8 @@ class Moves:
         """
         rungs, limits = self.rungs(time), self.limits
         gaps = abs(rungs - levels[..., None, :])
+        if not (limits.gradual or self.dwell or self.switches < math.inf):
+            return gaps[..., 0] >= 0
         changes, measures = gaps.any(axis=-1), (rungs != rungs[0]).any(axis=1)
         allowed: Flags = 1 * changes + measures <= switches  # the release is a switch too
         if limits.gradual:

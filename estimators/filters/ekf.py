@@ -8,7 +8,7 @@ import numpy as np
 
 from ...plant.controls import AnyLevel
 from ...plant.numerics.arrays import Floats, Ints
-from ...plant.numerics.kernels import inlined, inner, innermost, kernel
+from ...plant.numerics.kernels import inner, innermost, kernel
 from ..contract import Days
 from ..forecast import fixed_scores
 from .counts import LEAST_VARIANCE, posterior
@@ -23,6 +23,10 @@ _SECOND_ORDER_VARIANCE = 2 * 10.0
 """A second-order term's variance is twice its mean squared, and its error persists for ten days."""
 _RANK = 1e-10
 """A variance that has fallen to this share of itself in a Cholesky step is only rounding."""
+
+
+_Moments = tuple[Floats, Floats]
+"""A mean and a covariance, inside a kernel."""
 
 
 class Gaussian(NamedTuple):
@@ -61,26 +65,29 @@ class EKF(Filter):
             raise ArithmeticError(f"the filter could not follow its model on day {day}.")
         return Gaussian(mean, covariance)
 
-    def _take_in(self, state: FilterState, days: Days) -> FilterState:
+    def _take_in(self, state: FilterState, days: Days, daily: bool) -> list[FilterState]:
         """Go on in one compiled loop, up to the first day that holds a surprise."""
         if type(self) is not EKF:  # a subclass may do anything with a day
-            return state
-        space, rng, (mean, covariance), innovations, day, level, changed_on, *past = state
-        controls, mean, covariance = space.model.dynamics.controls, mean.copy(), covariance.copy()
-        scores = np.array([each.trend for each in innovations] + [0.0] * len(innovations))
-        settings = day, changed_on, self.adaptive
-        count, changed_on = _filter(
-            *_packed(space), mean, covariance, scores, controls.vector(level), *days, settings
-        )
-        if not count:
-            return state
-        found = scores.tolist()
+            return []
+        space, rng, start, innovations, day, level, changed_on, surprises, notes = state
+        controls, size = space.model.dynamics.controls, len(start.mean)
+        history = np.empty((len(days.counts) if daily else 2, size + 1, size))
+        trends = np.array([each.trend for each in innovations] + [0.0] * len(innovations))
+        given = history, trends, controls.vector(level), *days, (day, changed_on, self.adaptive)
+        count, changed_on = _filter(*_packed(space), *start, *given)
+        found, states = trends.tolist(), []
         heard = zip(innovations, found, found[len(innovations) :], strict=False)
         innovations = tuple(
             [Innovations(trend, 0, True) if new else own for own, trend, new in heard]
         )
-        now = day + count, controls.level(days.levels[count - 1]), changed_on
-        return FilterState(space, rng, Gaussian(mean, covariance), innovations, *now, *past)  # type: ignore[arg-type]
+        for row in range(0 if daily else max(count - 1, 0), count):
+            own, now = (
+                history[row % len(history)],
+                (day + row + 1, controls.level(days.levels[row])),
+            )
+            known = space, rng, Gaussian(own[-1], own[:-1]), innovations
+            states.append(FilterState(*known, *now, changed_on, surprises, notes))
+        return states
 
     def _expect(self, distribution: Gaussian, measurement: Measurement) -> Expectation:
         return Expectation(*_expect(measurement, *distribution))
@@ -138,9 +145,6 @@ class _Room(NamedTuple):
     stepping: tuple[Floats, Floats, Floats]
     slopes: Floats
     half: Floats
-    later: Floats
-    """Tomorrow's mean, and then its covariance."""
-    spread: Floats
 
 
 @inner
@@ -151,9 +155,8 @@ def _room(space: _Coordinates, size: int) -> _Room:
     for i in range(space.noises):
         noise[1 + space.core + i, i] = _NUDGE
     rows = np.empty((count, space.core)), noise, np.empty((count, fresh))
-    products = np.empty((fresh, nudged)), np.empty((fresh, size))
     return _Room(
-        *rows, stepping_room(space.code), *products, np.empty(size), np.empty((size, size))
+        *rows, stepping_room(space.code), np.empty((fresh, nudged)), np.empty((fresh, size))
     )
 
 
@@ -163,52 +166,48 @@ def _filter(
     measurements: Measurements,
     mean: Floats,
     covariance: Floats,
+    history: Floats,
     trends: Floats,
     level: Floats,
     levels: Floats,
     counts: Floats,
     settings: tuple[int, int, bool],
 ) -> tuple[int, int]:
-    """Do in place what `update` does for each day without a surprise, and say how many those were.
+    """Do what `update` does for each day without a surprise, and say how many those were.
 
-    It also gives the last day on which the levels changed much. `trends` has that of each channel's
-    innovations, and then a place for each that is set to 1 if it reports.
+    It also gives the last day on which the levels changed much. Each day's covariance, with its
+    mean below, goes into the next place of `history`, round and round. `trends` has that of each
+    channel's innovations, and then a place for each that is set to 1 if it reports.
     """
     (first, changed_on, adaptive), channels, room = (
         settings,
         counts.shape[1],
         _room(space, len(mean)),
     )
-    scores, linked, scratch = np.empty(channels), np.empty(len(mean)), np.empty((3, len(mean)))
-    later, spread = room.later, room.spread
+    scores, scratch = np.empty(channels), np.empty((4, len(mean)))
     for row in range(len(counts)):
-        if not _forecast_into(space, mean, covariance, levels[row], float(first + row), room):
+        later, spread = history[row % len(history), -1], history[row % len(history), :-1]
+        today, tomorrow = (mean, covariance), (later, spread)
+        if not _forecast_into(space, today, levels[row], float(first + row), room, tomorrow):
             return row, changed_on
         for k in range(channels):
             measurement = unpacked(measurements, 7 * k + (first + row + 1) % 7)
             scores[k] = math.nan
             if measurement.weights.size and not math.isnan(counts[row, k]):
-                expected, variance = _expect_into(measurement, later, spread, scratch, linked)
+                expected, variance = _expect_into(measurement, later, spread, scratch, scratch[3])
                 found = posterior(counts[row, k], measurement.dispersion, expected, variance)
                 scores[k] = found[2]
                 if math.isnan(found[2]) or is_surprising(trends[k], found[2], adaptive):
                     return row, changed_on
-                _condition(later, spread, linked, expected, variance, found[0], found[1])
+                _condition(later, spread, scratch[3], expected, variance, found[0], found[1])
         for k in range(channels):
             if not math.isnan(scores[k]):
                 trends[k], trends[channels + k] = next_trend(trends[k], scores[k]), 1.0
         for j in range(len(level)):
             if abs(levels[row, j] - (levels[row - 1, j] if row else level[j])) > REAL_CHANGE:
                 changed_on = first + row + 1
-        _copy(later, mean)
-        _copy(spread, covariance)
+        mean, covariance = tomorrow
     return len(counts), changed_on
-
-
-@inlined
-def _copy(source: Floats, target: Floats) -> None:
-    for i in range(source.size):
-        target.flat[i] = source.flat[i]
 
 
 @kernel
@@ -216,16 +215,17 @@ def _forecast(
     space: _Coordinates, mean: Floats, covariance: Floats, u: Floats, day: float
 ) -> tuple[Floats, Floats, Floats]:
     """The mean and covariance a day later. If the model gets stuck, also the cores that it had."""
-    room = _room(space, len(mean))
-    done = _forecast_into(space, mean, covariance, u, day, room)
-    return room.later, room.spread, room.cores[: 0 if done else len(room.cores)]
+    room, later, spread = _room(space, len(mean)), np.empty_like(mean), np.empty_like(covariance)
+    done = _forecast_into(space, (mean, covariance), u, day, room, (later, spread))
+    return later, spread, room.cores[: 0 if done else len(room.cores)]
 
 
 @innermost
 def _forecast_into(
-    space: _Coordinates, mean: Floats, covariance: Floats, u: Floats, day: float, room: _Room
+    space: _Coordinates, today: _Moments, u: Floats, day: float, room: _Room, tomorrow: _Moments
 ) -> bool:
     core, nudged, cores, after = space.core, 1 + space.core + space.noises, room.cores, room.after
+    (mean, covariance), (later, spread) = today, tomorrow
     for row in range(len(cores)):
         for i in range(core):
             cores[row, i] = mean[i] + _NUDGE * (row == 1 + i)
@@ -236,16 +236,16 @@ def _forecast_into(
             cores[nudged + 2 * k + 1, i] += step
     if not advance_rows(space.code, cores, room.noise, u, day, room.stepping, after):
         return False
-    _propagate(core, space.fresh, mean, covariance, room)
+    _propagate(core, space.fresh, today, room, tomorrow)
     # An uncertain ascertainment is too wide for a straight line: twice as many infections use up
     # more susceptibles than half as many spare. So its second-order term is added.
     for row in range(nudged, len(cores), 2):
         for f, i in enumerate(space.fresh):
             term = (after[row, f] + after[row + 1, f]) / 2 - after[0, f]
-            room.later[i] += term
+            later[i] += term
             for g, j in enumerate(space.fresh):
                 other = (after[row, g] + after[row + 1, g]) / 2 - after[0, g]
-                room.spread[i, j] += _SECOND_ORDER_VARIANCE * (term * other)
+                spread[i, j] += _SECOND_ORDER_VARIANCE * (term * other)
     return True
 
 
@@ -330,9 +330,10 @@ def _condition(
 
 
 @innermost
-def _propagate(core: int, fresh: Ints, mean: Floats, covariance: Floats, room: _Room) -> None:
+def _propagate(core: int, fresh: Ints, today: _Moments, room: _Room, tomorrow: _Moments) -> None:
     """J P J' + Q, where the rows of J that are not `fresh` only shift a day into the past."""
-    size, nudged, (slopes, half, after, spread) = len(mean), room.after, room[4:]
+    (mean, covariance), (after, spread) = today, tomorrow
+    size, nudged, slopes, half = len(mean), room.after, room.slopes, room.half
     for i in range(core, size):
         after[i] = mean[i - 1]
         shifted, earlier = spread[i, core:], covariance[i - 1, core - 1 :]

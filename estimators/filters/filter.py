@@ -98,9 +98,13 @@ class Filter(Spec):
         samples = partial(self._samples, state.space, state.distribution)
         return state.space.belief(centre, samples, state.day, state.level, state.notes)
 
-    def _take_in(self, state: FilterState, days: Days) -> FilterState:
-        """Take in as many of some days at once as this filter can. `update` does the rest."""
-        return state
+    def _take_in(self, state: FilterState, days: Days, daily: bool) -> list[FilterState]:
+        """Take in as many of some days at once as this filter can. `update` does the rest.
+
+        The result has the state after the last of them. If `daily`, those before it come first,
+        and are fit only for `belief`.
+        """
+        return []
 
     def _check(self, state: FilterState, observation: Observation) -> None:
         reporting = state.space.reporting

@@ -8,6 +8,7 @@ Only vector code and `reordered` code may fuse a product with a sum, so processo
 rounding.
 """
 
+import math
 import re
 import struct
 from collections.abc import Collection, Iterator
@@ -100,8 +101,55 @@ _VECTOR_DECLARATIONS = [
     for line in _DECLARATIONS
     if ".f64" in line
 ]
+_WIDE = f'"min-legal-vector-width"="{64 * WIDTH}"'
+_EXP_RANGE, _EXP_TERMS = 746.0, 14
+"""Beyond that range exp is 0 or infinite. So many terms of its series reach the last digit."""
+_LN2_PARTS = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+"""ln 2 as a sum whose first part is short enough to multiply exactly (Cody and Waite 1980)."""
+_ROUNDER = 1.5 * 2**52
+"""Adding this rounds a number to a whole one."""
 _FUSABLE = re.compile(r"\b(fadd|fsub|fmul|fdiv|fneg)\b")
 _CONSTANT = re.compile(r"(?<=[ ,])(0x[0-9A-Fa-f]{16}|[01]\.0)\b")
+
+
+def _hex(number: float) -> str:
+    return "0x" + struct.pack(">d", number).hex()
+
+
+def _vector_exp() -> str:
+    """Write exp for vectors, which the C library lacks: 2^k times the series of the remainder."""
+    ln2, whole = math.log(2), f"<{WIDTH} x i64>"
+    lines = [
+        f"%low = fcmp olt double %x, {_hex(-_EXP_RANGE)}",
+        f"%a = select i1 %low, double {_hex(-_EXP_RANGE)}, double %x",
+        f"%high = fcmp ogt double %a, {_hex(_EXP_RANGE)}",
+        f"%b = select i1 %high, double {_hex(_EXP_RANGE)}, double %a",
+        f"%c = fmul double %b, {_hex(1 / ln2)}",
+        f"%shifted = fadd double %c, {_hex(_ROUNDER)}",  # k stands in the lowest bits of this
+        f"%k = fsub double %shifted, {_hex(_ROUNDER)}",
+        f"%d = fmul double %k, {_hex(_LN2_PARTS[0])}\n%e = fsub double %b, %d",
+        f"%f = fmul double %k, {_hex(_LN2_PARTS[1])}\n%r = fsub double %e, %f",
+        f"%p{_EXP_TERMS} = fmul double %r, 0.0",
+    ]
+    for n in reversed(range(_EXP_TERMS)):
+        lines.append(f"%q{n} = fmul double %p{n + 1}, %r")
+        lines.append(f"%p{n} = fadd double %q{n}, {_hex(1 / math.factorial(n))}")
+    lines += [  # 2^k is made of two halves, so that neither overflows
+        f"%bits = bitcast double %shifted to {whole}",
+        f"%n = sub {whole} %bits, splat (i64 {int(_hex(_ROUNDER), 16) - 2 * 1023})",
+        f"%n0 = ashr {whole} %n, splat (i64 1)\n%n1 = sub {whole} %n, %n0",
+        *(f"%m{i} = shl {whole} %n{i}, splat (i64 52)" for i in range(2)),
+        *(f"%s{i} = bitcast {whole} %m{i} to double" for i in range(2)),
+        "%half = fmul double %p0, %s0\n%result = fmul double %half, %s1\nret double %result",
+    ]
+    header = f"define internal {_VECTOR} @vector_exp({_VECTOR} %x) {_WIDE} {{"
+    return "\n".join([header, _as_vectors("\n".join(lines)), "}"])
+
+
+def _as_vectors(text: str) -> str:
+    text = text.replace("double", _VECTOR).replace("i1 ", f"<{WIDTH} x i1> ")
+    text = text.replace("llvm.exp.f64", "vector_exp").replace(".f64", f".v{WIDTH}f64")
+    return _CONSTANT.sub(r"splat (double \1)", _FUSABLE.sub(r"\1 contract", text))
 
 
 class _Instruction(NamedTuple):
@@ -159,7 +207,8 @@ def translate_for_lanes(function: Any, shared: Collection[tuple[str, int]]) -> s
         [
             *_DECLARATIONS,
             *_VECTOR_DECLARATIONS,
-            f'define void @f({_ARGUMENTS}) "min-legal-vector-width"="{64 * WIDTH}" {{\nonce:',
+            *[_vector_exp()] * any("vector_exp" in line for line in loop),
+            f"define void @f({_ARGUMENTS}) {_WIDE} {{\nonce:",
             *once,
             "br label %loop\nloop:\n%lane = phi i64 [0, %once], [%next, %loop]",
             *(f"%{a}.l = getelementptr double, ptr %{a}, i64 %lane" for a in (*"xpu", "out")),
@@ -202,7 +251,7 @@ def _instructions(function: Any) -> Iterator[_Instruction]:
             yield _Instruction(op, name, (work[inputs[0]],), place=places[outputs[1]])
             continue
         if op == ca.OP_CONST:
-            name = "0x" + struct.pack(">d", function.instruction_constant(k)).hex()
+            name = _hex(function.instruction_constant(k))
         elif op == ca.OP_INPUT and _INPUTS[inputs[0]] in "th":
             name = f"%{_INPUTS[inputs[0]]}"
         elif op == ca.OP_INPUT:
@@ -237,13 +286,10 @@ def _vector(each: _Instruction) -> str:
     if op == ca.OP_INPUT:
         return f"{at}{name} = load {_VECTOR}, ptr {name}.at, align 8"
     if op == ca.OP_OUTPUT:
-        text = f"{at}store {_VECTOR} {operands[0]}, ptr {name}.at, align 8"
-    elif "call" in _TEMPLATES[op] and "@llvm" not in _TEMPLATES[op]:
+        return at + _as_vectors(f"store double {operands[0]}, ptr {name}.at, align 8")
+    if "call" in _TEMPLATES[op] and "@llvm" not in _TEMPLATES[op]:
         return _lane_by_lane(each)
-    else:
-        text = _scalar(each, LANES).replace("double", _VECTOR).replace("i1 ", f"<{WIDTH} x i1> ")
-    text = _FUSABLE.sub(r"\1 contract", text)
-    return _CONSTANT.sub(r"splat (double \1)", text.replace(".f64", f".v{WIDTH}f64"))
+    return _as_vectors(_scalar(each, LANES))
 
 
 def _lane_by_lane(each: _Instruction) -> str:

@@ -1,6 +1,5 @@
 """The closed loop: report, estimate, decide, advance."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -24,7 +23,7 @@ from .answers import PolicyError, is_number
 from .batch import ALL_RUNS, Batch
 from .metrics import Yardstick, measure, true_values
 from .policy_run import SHIELDED, Note, PolicyRun
-from .trajectories import TRACKED, estimates, record
+from .trajectories import ESTIMATES, TRACKED, estimates, record
 
 
 class Orders(NamedTuple):
@@ -53,6 +52,23 @@ def yardstick(scenario: Scenario, name: str) -> Yardstick:
     )
 
 
+class _BeliefsByDay(dict[tuple[str, ...], Floats]):
+    """For each set of names that beliefs have had: [kept run, day, name, estimate]."""
+
+    def __init__(self, runs: int, days: int) -> None:
+        self._shape = runs, days + 1
+
+    def __missing__(self, names: tuple[str, ...]) -> Floats:
+        return self.setdefault(names, np.full((*self._shape, len(names), len(ESTIMATES)), np.nan))
+
+    def by_name(self) -> dict[str, Floats]:
+        found = dict.fromkeys(TRACKED, np.full((*self._shape, len(ESTIMATES)), np.nan))
+        for names, values in self.items():
+            for place, name in enumerate(names):
+                found[name] = np.fmax(found.get(name, np.nan), values[:, :, place])
+        return found
+
+
 class Loop:
     """Some runs of one policy. An error in one run ends that run alone, unless `strict`."""
 
@@ -70,9 +86,7 @@ class Loop:
         """By row of the batch."""
         self._policy, self._strict = scenario.policies[name], strict
         self._kept = min(max(keep - runs.start, 0), len(runs))
-        self._beliefs: dict[str, Floats] = defaultdict(
-            partial(np.full, (self._kept, scenario.days + 1, 3), np.nan)
-        )
+        self._beliefs = _BeliefsByDay(self._kept, scenario.days)
         self._capped = list(self._yardstick.limits.caps)
         self._errors: dict[int, Note] = {}
 
@@ -125,14 +139,8 @@ class Loop:
         def observe(row: int, policy_run: PolicyRun) -> None:
             if row in self.epidemics.errors:
                 raise self.epidemics.errors[row]
-            if row >= self._kept:
-                policy_run.observe_days(Days(levels[row], counts[row]))
-                return
-            for day in range(until - start):
-                policy_run.observe_days(
-                    Days(levels[row, day : day + 1], counts[row, day : day + 1])
-                )
-                self._remember(row)
+            remember = partial(self._remember, row) if row < self._kept else None
+            policy_run.observe_days(Days(levels[row], counts[row]), remember)
 
         self._for_each_run(observe)
 
@@ -147,9 +155,8 @@ class Loop:
 
     def _remember(self, row: int) -> None:
         if row < self._kept:
-            day = self.policy_runs[row].day
-            for name, values in estimates(self.belief(row), self._capped).items():
-                self._beliefs[name][row, day] = values
+            names, values = estimates(self.belief(row), self._capped)
+            self._beliefs[names][row, self.policy_runs[row].day] = values
 
     def _for_each_run(self, step: Callable[[int, PolicyRun], object]) -> None:
         for row, policy_run in list(self.policy_runs.items()):
@@ -207,10 +214,8 @@ class Loop:
         batch.metrics = {name: values[rows] for name, values in metrics.items()}
         if len(kept):
             batch.trajectories = record(self.epidemics, kept, schedules, self._capped)
-            beliefs = {name: self._beliefs[name] for name in (*TRACKED, *self._beliefs)}
-            batch.trajectories |= {
-                f"belief_{name}": values[kept] for name, values in beliefs.items()
-            }
+            for name, values in self._beliefs.by_name().items():
+                batch.trajectories[f"belief_{name}"] = values[kept]
             changes = [
                 (self.runs[row], place, *change)
                 for row in kept

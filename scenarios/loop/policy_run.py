@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ...controllers import GoalError, Situation
@@ -83,17 +84,20 @@ class PolicyRun:
         if not self.sees_truth:
             self.estimator_state = self._estimator.update(self.estimator_state, observation)
 
-    def observe_days(self, days: Days) -> None:
-        """Take in those of several days. A filter does as many at once as it can."""
-        first, end = self.day, self.day + len(days.counts)
-        while self.day < end and not self.sees_truth:
-            if self._filters:
-                done = self.day - first
-                rest = Days(days.levels[done:], days.counts[done:]) if done else days
-                self.estimator_state = self._estimator._take_in(self.estimator_state, rest)
-                self.day = self.estimator_state.day
-            if self.day < end:
-                self.observe(days.observation(self.day - first, self.day + 1, self._knowledge))
+    def observe_days(self, days: Days, each_day: Callable[[], None] | None = None) -> None:
+        """Take in those of several days, with a call after each. A filter does many at once."""
+        first, end, daily = self.day, self.day + len(days.counts), each_day is not None
+        while self.day < end and (daily or not self.sees_truth):
+            done = self.day - first
+            rest = Days(days.levels[done:], days.counts[done:]) if done else days
+            states = self._filters and self._estimator._take_in(self.estimator_state, rest, daily)
+            for state in states or [None]:
+                if state is None:
+                    self.observe(rest.observation(0, self.day + 1, self._knowledge))
+                else:
+                    self.estimator_state, self.day = state, state.day
+                if each_day:
+                    each_day()
         self.day = end
 
     def belief(self, truth: TrueState | None = None) -> Belief:

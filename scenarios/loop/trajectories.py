@@ -18,8 +18,8 @@ ESTIMATES = ("low", "centre", "high")
 """The central estimate, between the ends of the 90% interval."""
 
 
-def estimates(belief: Belief, outputs: Sequence[str] = ()) -> dict[str, Floats]:
-    """`ESTIMATES` of what is tracked. It runs on every day of a kept run, so in one pass."""
+def estimates(belief: Belief, outputs: Sequence[str] = ()) -> tuple[tuple[str, ...], Floats]:
+    """What is tracked, and its `ESTIMATES`. It runs on every kept day, so in one pass."""
     names = _outputs(*outputs)
     states = np.concatenate([belief.state[None], belief.state_samples])
     parameters = np.concatenate([belief.parameters[None], belief.parameter_samples])
@@ -29,8 +29,7 @@ def estimates(belief: Belief, outputs: Sequence[str] = ()) -> dict[str, Floats]:
     values = np.ascontiguousarray(values)
     values[:, 1:].sort()
     outside = 1 + beyond(len(belief.state_samples), 0.9)
-    found = values.take((outside, 0, -outside), axis=1)
-    return dict(zip((*names, "Rt", *belief.reporting), found, strict=True))
+    return (*names, "Rt", *belief.reporting), values.take((outside, 0, -outside), axis=1)
 
 
 @cache
@@ -51,9 +50,9 @@ def record(
     for schedule in set(own):
         times, levels = controls.arrays(schedule)
         in_force[schedule] = levels[np.searchsorted(times, days + TIME_TOLERANCE, "right") - 1]
-        past[schedule] = np.array(
-            [[s.cost(day - 1, day) for day in days.tolist()] for s in controls.split(schedule)]
-        ).T
+        past[schedule] = controls.of_batch([schedule], 0, days[-1]).daily_means(-1, epidemics.day)[
+            0
+        ]
     levels = np.array([in_force[schedule] for schedule in own])
     given = (
         states,

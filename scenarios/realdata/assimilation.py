@@ -122,7 +122,7 @@ class Assimilation:
             else:
                 self.filter_state = self._filter.update(self.filter_state, observation)
             expected = fitted(self.filter_state, observation)
-            believed = estimates(policy_run.belief(), self.capped)
+            believed = dict(zip(*estimates(policy_run.belief(), self.capped), strict=True))
             row = [
                 value
                 for each in setup.records

@@ -72,3 +72,15 @@ def test_vector_code_gives_what_scalar_code_does():
     vector.size *= LANES
     found = vector(states.T.ravel(), parameter, t=0.3).reshape(-1, LANES).T
     assert found == pytest.approx(Native.of(arguments, out)(states, parameter, t=0.3), nan_ok=True)
+
+
+def test_the_vector_exponential_is_right_to_the_last_digit_over_its_whole_range():
+    arguments = Arguments.of_sizes(1, 1, 1)
+    vector = Native.for_lanes(arguments, casadi.exp(arguments.x))
+    vector.size *= LANES
+    edges = [0, -0.0, 709.7, 709.8, -708.4, -745, -746, 1e300, np.inf, -np.inf, np.nan]
+    powers = np.append(edges, np.random.default_rng(0).uniform(-700, 700, 100 * LANES - len(edges)))
+    with np.errstate(over="ignore"):
+        expected = np.exp(powers)
+    found = vector(powers.reshape(-1, LANES), np.zeros(1)).ravel()
+    assert found == pytest.approx(expected, rel=3e-16, abs=1e-323, nan_ok=True)
