@@ -13,15 +13,15 @@ from ..plant.models.model import for_each_model
 from ..plant.numerics.arrays import Flags, Floats
 from .goal import Limits
 
-_INFECTIOUS_PERIODS = 3.0
-"""For how long levels are tried out: long enough for their effect to reach the wards."""
+TO_THE_WARDS = 4
+"""Infectious periods: long enough for the effect of some levels to reach the wards."""
 _SHORTEST_UNIT, _LONGEST_UNIT = 0.25, 120.0
 """Days. Treatment at a fixed capacity can make an infection seem instant, and a latent one last
 decades."""
-_TOLERANCE = 1e-4
-"""Per step. Only the direction of each effect is wanted."""
-_WAYS = np.linspace(0, 1, 9)[:, None]
-"""From some levels to others. Rt is nearly linear between these points."""
+ROUGH_TOLERANCE = 1e-4
+"""Per step, where levels are only tried out against each other."""
+WAYS = np.linspace(0, 1, 9)[:, None]
+"""Points on the way from some levels to others. Rt is nearly linear between them."""
 _HALVINGS = 16
 """Of the range in which a level meets a cap on the controls: finer than any order needs."""
 
@@ -37,20 +37,20 @@ def strongest_levels(model: Model, limits: Limits) -> Floats:
     caps = limits.epidemic_caps or {"infected": 1.0}
     tracker = model.dynamics.tracker((), caps)
     columns = [tracker.totals.index(name) for name in caps]
-    end = _INFECTIOUS_PERIODS * time_unit(model, state, parameters, 0.0)
+    end = TO_THE_WARDS * time_unit(model, state, parameters, 0.0)
 
     def loads(trials: Floats) -> Floats:
         states = np.tile(state, (len(trials), 1))
-        totals = tracker.hold(states, parameters, trials, 0.0, end, _TOLERANCE).totals
+        totals = tracker.hold(states, parameters, trials, 0.0, end, ROUGH_TOLERANCE).totals
         return np.asarray((totals[:, columns] / list(caps.values())).sum(axis=1))
 
     alone = np.eye(len(limits.controls), dtype=bool)
     load = loads(np.vstack([limits.highest, np.where(alone, limits.lowest, limits.highest)]))
-    levels = np.where(load[1:] < load[0] * (1 - _TOLERANCE), limits.lowest, limits.highest)
+    levels = np.where(load[1:] < load[0] * (1 - ROUGH_TOLERANCE), limits.lowest, limits.highest)
     while limits.level_caps:
         mixes = np.vstack([levels, np.where(alone, limits.lowest, levels)])
         load = loads(np.array([within_level_caps(model, limits, m, parameters) for m in mixes]))
-        if not load.min() < load[0] * (1 - _TOLERANCE):
+        if not load.min() < load[0] * (1 - ROUGH_TOLERANCE):
             break
         levels = mixes[load.argmin()]
     return levels
@@ -84,9 +84,9 @@ def within_level_caps(
 
 def steady_levels(belief: Belief, mild: Floats, strong: Floats) -> tuple[Floats, bool]:
     """Find the first levels between two that hold Rt at 1, and say whether there are any."""
-    options = mild + _WAYS * (strong - mild)
+    options = mild + WAYS * (strong - mild)
     rt = belief.model.dynamics.rt(belief.state, belief.parameters, options, belief.day)
-    way = np.interp(-1.0, np.maximum.accumulate(-rt), _WAYS[:, 0])
+    way = np.interp(-1.0, np.maximum.accumulate(-rt), WAYS[:, 0])
     return mild + way * (strong - mild), bool(rt.min() <= 1)
 
 

@@ -80,9 +80,8 @@ def _ladder(levels: Sequence[AnyLevel], limits: Limits) -> Floats:
     """No measures, and then the given packages in their written order. Bare numbers are sorted."""
     if not any(isinstance(each, Mapping) for each in levels):
         levels = sorted(levels)
-    packages = [
-        limits.controls.vector(u).clip(limits.lowest, limits.highest) for u in (0.0, *levels)
-    ]
+    packages = np.array([limits.controls.vector(each) for each in (0.0, *levels)])
+    packages = packages.clip(limits.lowest, limits.highest)
     return np.array(list(dict.fromkeys(map(tuple, packages))))
 
 
@@ -225,12 +224,8 @@ class Moves:
     def _step_towards(self, levels: Floats, target: Floats, time: float, switches: float) -> Floats:
         limits = self.limits
         if self.packages is not None:
-            rungs, now, goal = (
-                self.rungs(time),
-                self.rung(levels, time),
-                self.rung(target, math.inf),
-            )
-            allowed = self.allowed(levels, time, switches)
+            now, goal = self.rung(levels, time), self.rung(target, math.inf)
+            rungs, allowed = self.rungs(time), self.allowed(levels, time, switches)
             way_back = range(goal, now, 1 if goal < now else -1) or [now]
             return next((rungs[j] for j in way_back if allowed[j]), levels)
         measures = bool(self.dwell or switches < math.inf) and limits.any_measures(target)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from .compliance import Slack
+from .compliance import EXACT, Slack
 
 STOCK, CAP, AFTER_RELEASE, END_CAP = "stock", "cap", "cap after release", "end cap"
 TOTAL, FINAL_SIZE = "total", "final size"
@@ -33,7 +33,7 @@ class Limit(NamedTuple):
         """By how many units a value is above the limit."""
         return (reached - self.value) / self.unit
 
-    def is_kept(self, reached: float, slack: Slack) -> bool:
+    def is_kept(self, reached: float, slack: Slack = EXACT) -> bool:
         """Whether a value counts as within the limit."""
         of_totals = slack.total if self.kind in TOTALS else slack.cap
         return self.excess(reached) <= (slack.final_size if self.kind == FINAL_SIZE else of_totals)

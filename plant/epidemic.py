@@ -30,14 +30,13 @@ from .prior import Prior
 from .release import Ending, release
 from .reporter import Reporter
 from .reporting import Channel, Reporting
+from .schedule import JUST_BEFORE
 from .uncertainty import Jumps, StreamUncertainty
 
 Watch = Callable[[Ints, Floats, Floats, float], None]
 
 _WHOLE_PERSON_STEP = 0.05
 """The longest step, in units of the shortest mean stay. The noise's bias is in proportion."""
-_JUST_BEFORE = 1e-6
-"""Days before midnight at which a stock is read, so that it is under the ending day's levels."""
 
 
 @dataclass(frozen=True)
@@ -186,7 +185,7 @@ class Epidemics:
     ) -> Floats:
         """[run, day, output] at the start of some days, under a schedule each or one for all."""
         states = self.states[rows, start:stop]
-        days = np.arange(start, stop) - (_JUST_BEFORE if just_before else 0.0)
+        days = np.arange(start, stop) - (JUST_BEFORE if just_before else 0.0)
         shape = states.shape[:2]
         controls = self._dynamics.controls
         if names == ("prevalence",):  # by far the most usual, and of the state alone

@@ -9,6 +9,8 @@ from ..inputs.errors import InputError
 
 TIME_TOLERANCE = 1e-9
 """Days. Two times closer than this are one instant, reached by different rounding."""
+JUST_BEFORE = 1e-6
+"""Days before midnight at which a value is read, so that it is still that of the ending day."""
 
 
 class Schedule:

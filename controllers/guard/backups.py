@@ -10,17 +10,15 @@ from ...estimators import Belief
 from ...plant.controls import Stairs
 from ...plant.numerics.arrays import Floats
 from ..contract import Situation, died_out
-from ..effects import strongest_levels, within_level_caps
+from ..effects import WAYS, strongest_levels, within_level_caps
 from ..moves import Moves
 from ..rolling import HORIZONS_PLANNED
 from ..stocks import until_stocks_end
 from .danger import LIKELY, Danger, Outlook
 from .pace import Pace
 
-_MILDER = np.linspace(1, 0, 9)[1:, None]
-"""The backups that are tried where the strongest cannot last, as fractions of it."""
 _FORECAST_IN_FULL = 3
-"""Of those, the ones that do best on the central estimate."""
+"""Of the milder backups, those that do best on the central estimate."""
 
 
 class Backup(NamedTuple):
@@ -90,11 +88,10 @@ class Backups:
                 return Backup(levels, True)
         milder = self._moves.packages
         if milder is None:
-            milder = lowest + _MILDER * (strongest - lowest)
+            milder = lowest + WAYS[-2::-1] * (strongest - lowest)
         peaks = np.array([central_peak(levels) for levels in milder])
-        best = (
-            Backup(milder[j], True) for j in peaks.argsort()[:_FORECAST_IN_FULL] if peaks[j] < 1
-        )
+        order = peaks.argsort()[:_FORECAST_IN_FULL]
+        best = (Backup(milder[j], True) for j in order if peaks[j] < 1)
         return next((backup for backup in best if self.danger(backup).chance <= chance), None)
 
     def ahead_of_pace(self, orders: Stairs) -> float:

@@ -161,17 +161,9 @@ class Outlook:
         if belief.uncertainty.transmission_jumps:
             jumped, chance = _after_unnoticed_jump(belief, commit)
             cases, self._weights = [belief, jumped], [1 - chance, chance]
-        ready = partial(
-            Forecaster,
-            belief.model,
-            tracker,
-            belief.uncertainty,
-            jumps=False,
-            ending_under=strongest,
-        )
-        self._cases = [
-            ready(each.state_samples, each.parameter_samples, each.day) for each in cases
-        ]
+        given = belief.model, tracker, belief.uncertainty
+        ready = partial(Forecaster, *given, day=belief.day, jumps=False, ending_under=strongest)
+        self._cases = [ready(each.state_samples, each.parameter_samples) for each in cases]
 
     def danger(self, orders: Stairs, released: bool = False, later: bool = False) -> Danger:
         """Forecast up to the last day or, if measures are `released` then, to the end.
@@ -224,10 +216,8 @@ def _after_unnoticed_jump(belief: Belief, commit: float) -> tuple[Belief, float]
     jumps, dynamics = belief.uncertainty.transmission_jumps, belief.model.dynamics
     assert jumps is not None
     unseen, ahead = belief.lag + _DAYS_TO_NOTICE * (belief.lag > 0), commit - belief.day
-    states, parameters = (
-        np.resize(samples, (SAMPLES, samples.shape[1]))
-        for samples in (belief.state_samples, belief.parameter_samples)
-    )
+    rows = np.arange(SAMPLES) % len(belief.state_samples)
+    states, parameters = belief.state_samples[rows], belief.parameter_samples[rows]
     size, age = np.roll(fixed_scores(2), 1, axis=0).T
     factors = jumps.factor.value(1.0, size)
     ago = np.maximum(ndtr(age) * (unseen + ahead) - ahead, 0.0)

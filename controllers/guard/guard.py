@@ -16,7 +16,7 @@ from ...estimators import Belief
 from ...plant.controls import Stairs
 from ...plant.numerics.arrays import Flags, Floats
 from ..contract import Situation
-from ..effects import steady_levels, within_level_caps
+from ..effects import TO_THE_WARDS, steady_levels, within_level_caps
 from ..moves import Moves
 from .backups import Backup, Backups
 from .danger import LIKELY, Danger, chance_at, headroom_at
@@ -28,8 +28,6 @@ _NEGLIGIBLE = 0.02
 """Of a decision's share. A smaller chance is charged in full, without a forecast of the backup."""
 _TIGHTEST = 0.5
 """Of a cap. Early on the spread is wide, but reports will narrow it long before the cap is near."""
-_TO_THE_WARDS = 4
-"""Infectious periods, after which the outputs of a steady epidemic are nearly steady too."""
 
 _TOO_HIGH = "The risk is above the {:.3g}% that was asked: {}."
 _BREACH = "the cap on {} is likely to be broken, since {}. The breach is kept as small as it can be"
@@ -145,12 +143,10 @@ class Guard:
         spreads = backups.outlook.spreads(Stairs.flat(moves.current), days)
         score = max(headroom_at(self._share + 1e-12), 0.0)
         steady = steady_levels(belief, moves.limits.lowest, backups.strongest.levels)[0]
-        days = math.ceil(_TO_THE_WARDS * backups.pace.duration)
-        held = backups.outlook.central_fullness(Stairs.flat(steady), False, days).tolist()
-        return {
-            name: max(math.exp(-score * spread), _TIGHTEST, min(fullness, 1.0))
-            for name, spread, fullness in zip(self._caps, spreads, held, strict=True)
-        }
+        days = math.ceil(TO_THE_WARDS * backups.pace.duration)
+        held = backups.outlook.central_fullness(Stairs.flat(steady), False, days)
+        room = [max(math.exp(-score * spread), _TIGHTEST) for spread in spreads]
+        return dict(zip(self._caps, np.maximum(room, np.minimum(held, 1)).tolist(), strict=True))
 
     def chance(self, levels: Floats) -> float:
         """The chance of a breach under some levels up to the next decision, and then the backup."""

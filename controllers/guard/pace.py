@@ -62,9 +62,8 @@ class Pace(NamedTuple):
         e_folds = max(math.log(at_caps / infected), 0.0)
         needed = duration * (1 + e_folds / (rt - 1) + to_fall_ill / (_RIDING * at_caps))
         even = to_fall_ill * duration / max(days_left, duration)
-        return cls(
-            duration, days_at_caps, needed, min(even, _RIDING * at_caps) if even <= at_caps else 0.0
-        )
+        least = min(even, _RIDING * at_caps) if even <= at_caps else 0.0
+        return cls(duration, days_at_caps, needed, least)
 
 
 @for_each_model

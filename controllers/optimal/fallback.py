@@ -13,15 +13,12 @@ import numpy as np
 from ...plant.controls import Stairs
 from ...plant.numerics.arrays import Floats
 from ...plant.release import people_at_start, release
+from ..effects import ROUGH_TOLERANCE, TO_THE_WARDS
 from ..moves import ROUNDING
 from .formulation import ROUGH_SIZE, Formulation
 
 _CANDIDATES = np.linspace(0, 1, 13)[:, None]
 """Levels that are tried at each step: in twelfths, about as fine as a guess needs."""
-_TOLERANCE = 1e-4
-"""Per step: well under the gap between two candidates."""
-_BACKUP_DURATIONS = 5
-"""Of an infection, for which the strongest levels are followed, to see the capped outputs turn."""
 _STEPS_IN_A_DURATION = 4
 """The most. The rule is no better for deciding more often."""
 _PEAK_AIM = 0.5
@@ -43,16 +40,17 @@ def fallback_rule(problem: Formulation) -> Stairs:
         options = moves.rungs(start) if on_ladder else np.minimum(choices, limits.highest_at(start))
         if limits.gradual and not on_ladder:
             options = options.clip(current - limits.change, current + limits.change)
-        after = problem.hold(state[None].repeat(len(options), 0), options, start, end, _TOLERANCE)
+        states = state[None].repeat(len(options), axis=0)
+        after = problem.hold(states, options, start, end, ROUGH_TOLERANCE)
         used = after.totals.take(problem.total_columns, axis=1)
         allowed = np.asarray((used <= left).all(axis=1))
         if on_ladder:
             allowed &= moves.allowed(current, start, switches)
         if not allowed.any() or (on_ladder and end - start < moves.dwell):
             break
-        strongest, until = options[-1], end + _BACKUP_DURATIONS * problem.duration
+        strongest, until = options[-1], end + TO_THE_WARDS * problem.duration
         until = until if problem.released else min(until, problem.end)
-        peaks = problem.hold(after.states, strongest, end, until, _TOLERANCE).peaks
+        peaks = problem.hold(after.states, strongest, end, until, ROUGH_TOLERANCE).peaks
         safe = allowed & (np.maximum(peaks, after.peaks) <= caps).all(axis=1)
         if aim < math.inf:
             safe &= problem.sizes_ahead(after.states, end, strongest) <= aim
@@ -93,6 +91,6 @@ def _may_end(problem: Formulation, state: Floats, time: float, caps: Floats, siz
     if size < math.inf and problem.least_ending(state, time) > size:
         return False
     given = problem.model, state, problem.parameters, time, problem.tracker
-    free = release(*given, _TOLERANCE, deaths=False)
+    free = release(*given, ROUGH_TOLERANCE, deaths=False)
     ends_at = 1 - free.susceptible[0] / people_at_start(problem.model)
     return bool((free.peaks[0] <= caps).all() and ends_at <= size)

@@ -12,6 +12,7 @@ Choose levels u, constant between the edges, to minimise the objective, subject 
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -101,9 +102,8 @@ class Formulation:
         self.budget = self.totals.get(BARE, math.inf)
         peak = [self.objective.peak] if self.objective.peak else []
         self.watched = (*self.caps, *self.end_caps, *peak)
-        self.tracker = self.dynamics.tracker(
-            self.watched, [*self.totals, *self.objective.integrals]
-        )
+        summed = *self.totals, *self.objective.integrals
+        self.tracker = self.dynamics.tracker(self.watched, summed)
         self.cap_columns = [self.tracker.peaks.index(name) for name in self.caps]
         self.total_columns = [self.tracker.totals.index(name) for name in self.totals]
         self.stocks = [self._kept_by_stopping(name) for name in self.totals]
@@ -161,14 +161,9 @@ class Formulation:
         return within_level_caps(self.model, self.limits, levels, self.parameters, self.start)
 
     @property
-    def one_route(self) -> bool:
-        """Whether the model is bilinear with one route of infection, so that V fixes its size."""
-        return self.dynamics.bilinear and len(self.dynamics.structure.infections) == 1
-
-    @property
     def least_size(self) -> float:
         """Near the least final size of any plan, where that is proven. Solvers aim no lower."""
-        proven = self.one_route and not self.size_at_end and self._seeded
+        proven = self.dynamics.has_one_route and not self.size_at_end and self._seeded
         return self.size.floor + _NEAREST_TO_FLOOR if proven else 0.0
 
     @property
@@ -213,12 +208,9 @@ class Formulation:
         """Give the size of the objective under some orders, by which an optimiser divides it."""
         if self.objective.is_cost or self.objective.final_size:
             return 1.0
-        value = abs(self.value(self.candidate(orders)))
         # A plan that costs nothing says nothing about what others would.
-        others = (
-            self.candidate(self.holding(u)) for u in (self.limits.highest, self.limits.lowest)
-        )
-        return value or max(abs(self.value(each)) for each in others) or 1.0
+        plans = chain([orders], map(self.holding, (self.limits.highest, self.limits.lowest)))
+        return next(filter(None, (abs(self.value(self.candidate(each))) for each in plans)), 1.0)
 
     def harm(self, candidate: Candidate) -> tuple[float, ...]:
         """Rank a plan: by its misses in the order of the priorities, and then by the objective."""
@@ -240,11 +232,10 @@ class Formulation:
         if screened and not self._accepts(self.least_ending(self.state, self.start)):
             return None
         free = self.candidate(self.rest)
-        kept = (
-            self._accepts(at) if limit.kind == FINAL_SIZE else limit.is_kept(at, EXACT)
-            for limit, at in free.reached.items()
-        )
-        return free if all(kept) else None
+        for limit, reached in free.reached.items():
+            if not (self._accepts(reached) if limit.kind == FINAL_SIZE else limit.is_kept(reached)):
+                return None
+        return free
 
     def least_ending(self, state: Floats, time: float) -> float:
         """No more than the final size after a release. It is far quicker than a replay."""
@@ -306,11 +297,9 @@ class Formulation:
         A small miss does not restart them: the estimate's noise would switch them on and off.
         """
         goal, size = self.size, size - EXACT.final_size
-        if size > (goal.limit or 0.0):
-            return self.reopened and (
-                size <= goal.tolerated or self.dormant(self.state, self.start)
-            )
-        return self.reopened or not self.moves.current.any() or size <= goal.aim
+        if size <= (goal.limit or 0.0):
+            return self.reopened or not self.moves.current.any() or size <= goal.aim
+        return self.reopened and (size <= goal.tolerated or self.dormant(self.state, self.start))
 
     def _size_of(self, outcome: Outcome) -> float:
         if self.size_at_end:

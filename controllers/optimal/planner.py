@@ -34,10 +34,11 @@ _FALLBACK = "The solver failed, so a cautious rule set the level."
 
 if TYPE_CHECKING:
     Aim = Literal["cost", "final_size", "peak", "weighted"] | dict[str, float]
-    Package = float | dict[str, float]
+    Ladder = tuple[float | dict[str, float], ...]
 else:
     Aim = table_or(Word[Literal["cost", "final_size", "peak", "weighted"]], NonNegative)
-    Package = table_or(Level, Level)
+    _PACKAGES = tuple[table_or(Level, Level), ...]
+    Ladder = Annotated[_PACKAGES, Field(min_length=1, max_length=sizes.LEVELS)]
 
 
 class _Memory(NamedTuple):
@@ -57,9 +58,7 @@ class Optimal(Planner):
     """The objective: a word, or weights on the integrals of outputs, as in `{ deaths = 1 }`."""
     weights: Weights | None = None
     """The weights of the "weighted" objective."""
-    levels: Annotated[tuple[Package, ...], Field(min_length=1, max_length=sizes.LEVELS)] | None = (
-        None
-    )
+    levels: Ladder | None = None
     """The only levels that may be ordered, beside none. For several controls, a ladder of packages,
     mildest first. Left out: any within the goal's bounds."""
     dwell: Positive | None = None
@@ -84,13 +83,9 @@ class Optimal(Planner):
             raise InputError("needs a weight above 0.", "minimise")
         if self.max_switches is not None and self.levels is None:
             raise InputError("needs `levels`, between which to switch.", "max_switches")
-        packages = [
-            each.values() if isinstance(each, dict) else [each] for each in self.levels or ()
-        ]
+        packages = [u.values() if isinstance(u, dict) else [u] for u in self.levels or ()]
         if self.controls and self.levels:
-            raise InputError(
-                "cannot go with `levels`, whose packages name their controls.", "controls"
-            )
+            raise InputError("cannot go with `levels`, whose packages name theirs.", "controls")
         if packages and not any(map(any, packages)):
             raise InputError("needs a level above 0.", "levels")
         return self
@@ -98,9 +93,7 @@ class Optimal(Planner):
     @property
     def abilities(self) -> Abilities:
         weights = self.minimise if isinstance(self.minimise, dict) else self.weights
-        rules = {
-            name: getattr(self, name) for name in ("levels", "controls", "dwell", "max_switches")
-        }
+        rules = {key: getattr(self, key) for key in ("levels", "controls", "dwell", "max_switches")}
         return Abilities(optimises=True, weights=weights, step=self.step or 1.0, **rules)
 
     def check(self, model: Model, goal: Goal, days: int) -> None:
@@ -172,9 +165,7 @@ class Optimal(Planner):
         if self.levels and rules.abilities.needs_feedback and has_spread(belief):
             moves = replace(moves, coarse_from=moves.commit + _FINE_STEPS * moves.step)
         state = central_state(belief)
-        left = {
-            name: most - situation.totals.get(name, 0.0) for name, most in limits.totals.items()
-        }
+        left = {key: most - situation.totals.get(key, 0.0) for key, most in limits.totals.items()}
         if moves.start > situation.day:
             tracker, span = model.dynamics.tracker((), left), (situation.day, moves.start)
             (state,), _, (used,) = tracker.advance(state, belief.parameters, situation.past, *span)

@@ -201,10 +201,14 @@ class Dynamics:
         return not leave.any() and not ca.depends_on(constants, e.x)
 
     @built_once
+    def has_one_route(self) -> bool:
+        """Whether it is bilinear with one route of infection, so that SIR's V fixes its size."""
+        return len(self.structure.infections) == 1 and self.bilinear
+
+    @built_once
     def like_sir(self) -> bool:
         """Whether, without measures, it is SIR under other names."""
-        structure = self.structure
-        return len(structure.infections) == len(structure.carriers) == 1 and self.bilinear
+        return len(self.structure.carriers) == 1 and self.has_one_route
 
     @built_once
     def _matrix(self) -> Native:

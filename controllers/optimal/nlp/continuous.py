@@ -34,11 +34,12 @@ _SNAP, _SNAP_IN_FEEDBACK = 2e-4, 1e-3
 """Of its range. An interior-point method stops just short of a bound, and is put on it."""
 _MORE_STAGES = 1.5
 """The factor by which the planned stages grow while the last of them still has measures."""
-_ROUNDS, _ROUNDS_IN_FEEDBACK = 9, 3
+_ROUNDS = 9
 """Of solving and replaying, at the most. Two or three are usual for a plan that is made once."""
 _FEEDBACK_MARGINS, _OPEN_LOOP_MARGINS = (2e-4, 1e-5), (1e-6, 1e-7)
 """To start with, on a cap and on any other limit: about the fixed steps' error, which only a plan
 that is made once corrects."""
+_SIZES = *TOTALS, FINAL_SIZE
 _OVERSHOOT = 1.2
 """A margin grows by this times the miss, so that the next replay lands inside."""
 _ROW_KEPT = 1e-4
@@ -59,12 +60,10 @@ _STRICT = Slack(0.0, 0.0, 1e-12)
 """A plan that is made once aims to be inside its limits, and not just within their slack."""
 
 
-def by_interior_point(posed: Transcription, barrier: float) -> tuple[Floats, bool, int] | None:
+def by_interior_point(posed: Transcription, first: float) -> tuple[Floats, bool, int] | None:
     """The usual method."""
     last = _LAST_BARRIER_IN_FEEDBACK if posed.problem.feedback else _LAST_BARRIER
-    points, gap, steps = interior_point.solve(
-        posed.program, posed.guess, barrier, last, _ITERATIONS
-    )
+    points, gap, steps = interior_point.solve(posed.program, posed.guess, first, last, _ITERATIONS)
     levels = points[:, posed.stages.size : -1]
     return (levels, gap < _CONVERGED, steps) if math.isfinite(gap + levels.sum()) else None
 
@@ -116,13 +115,10 @@ def _prices_harm(equations: Equations, priced: tuple[str, ...]) -> bool:
 def _improve(problem: Formulation, start: Stairs, method: Method, warm: bool) -> Candidate | None:
     """Solve from some orders, and again while the replay shows an error of the transcription."""
     on_caps, on_others = _FEEDBACK_MARGINS if problem.feedback else _OPEN_LOOP_MARGINS
-    margins = {
-        limit: on_others if limit.kind in (*TOTALS, FINAL_SIZE) else on_caps
-        for limit in problem.table
-    }
+    margins = {each: on_others if each.kind in _SIZES else on_caps for each in problem.table}
     settings = Settings(0, 1, margins, problem.scale_near(start))
     barrier, found = _WARM_BARRIER if warm else _COLD_BARRIER, list[Candidate]()
-    while len(found) < (_ROUNDS_IN_FEEDBACK if problem.feedback else _ROUNDS):
+    while len(found) < _ROUNDS:
         solved = _solve_far_enough(problem, start, settings, method, barrier)
         if solved is None and settings.refinement > 1:
             break

@@ -25,10 +25,9 @@ _LEAST_POTENTIAL = 1e-10
 """Added to V, whose logarithm is taken. It is that of a final size 1e-5 above the threshold."""
 _FITTED_RANGE = 100.0
 """A fitted V is trusted down to this many times less than at the plan where it was fitted."""
-_NUDGE, _TOLERANCE = 1e-5, 1e-10
-"""For the final size's gradient by differences: a relative step, and the integrator's tolerance."""
-_ROUGH_NUDGE, _ROUGH_TOLERANCE = 1e-3, 1e-6
-"""The same under feedback, where the gradient only steers a plan that will be made again."""
+_NUDGE, _ROUGH_NUDGE = 1e-5, 1e-3
+"""Relative, for the final size's gradient by differences, whose tolerance is the square. Under
+feedback the gradient only steers a plan that will be made again."""
 
 
 def _wave(rt: Symbol, susceptible: Symbol, infected: Symbol, maths: Any = ca) -> Symbol:
@@ -80,7 +79,7 @@ class LastStage:
 def is_exact(problem: Formulation, wave: bool) -> bool:
     """Whether the formulas hold as they are, at every state."""
     wave_exact = not wave or (problem.dynamics.like_sir and len(problem.tracker.peaks) == 1)
-    return wave_exact and (problem.size_at != "infinity" or problem.one_route)
+    return wave_exact and (problem.size_at != "infinity" or problem.dynamics.has_one_route)
 
 
 def fit(
@@ -108,11 +107,10 @@ def fit(
         potential = _potential(rt, of_seeded @ shares, math)
         rests_at = _resting_rt(potential)
         resting = rests_at + (spared - after.susceptible[0]) * rt / susceptible
-        if not is_exact(problem, False):
-            knee = potential / _FITTED_RANGE
-        if not (
-            is_exact(problem, False) or (problem.feedback and len(dynamics.equations.entries) < 2)
-        ):
+        fitted = not is_exact(problem, False)
+        knee = potential / _FITTED_RANGE if fitted else knee
+        # With one route, the formula's own slope is near enough for a plan that is made again.
+        if fitted and (len(dynamics.equations.entries) > 1 or not problem.feedback):
             # The linear part of what the formula misses goes into V.
             wanted = (1 - 1 / rests_at) * rt / susceptible * _gradient(problem, kept, state, time)
             own, carriers = state[kept], np.isin(kept, dynamics.structure.carriers)
@@ -158,14 +156,12 @@ def _resting_rt(potential: float) -> float:
 
 def _gradient(problem: Formulation, kept: list[int], state: Floats, time: float) -> Floats:
     """Of the share that stays susceptible, in the kept shares."""
-    nudge, tolerance = (
-        (_ROUGH_NUDGE, _ROUGH_TOLERANCE) if problem.feedback else (_NUDGE, _TOLERANCE)
-    )
+    nudge = _ROUGH_NUDGE if problem.feedback else _NUDGE
     nudges, states = nudge * np.maximum(state[kept], 1e-300), np.tile(state, (1 + len(kept), 1))
     states[1 + np.arange(len(kept)), kept] += nudges
     if problem.dynamics.bilinear:
         left = (1 - problem.sizes_ahead(states, time)) * people_at_start(problem.model)
     else:
         given = problem.model, states, problem.parameters, time
-        left = release(*given, tolerance=tolerance, deaths=False).susceptible
+        left = release(*given, tolerance=nudge**2, deaths=False).susceptible
     return np.asarray((left[1:] - left[0]) / nudges)

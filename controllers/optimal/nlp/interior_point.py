@@ -159,9 +159,8 @@ def follow(
             given[k, i] = program.start[i]
         for j in range(controls):
             low, high = program.low[k, j], program.high[k, j]
-            level = min(
-                max(levels[k, j], low + inside * (high - low)), high - inside * (high - low)
-            )
+            gap = inside * (high - low)
+            level = min(max(levels[k, j], low + gap), high - gap)
             given[k, size + j] = level + stronger * (high - level) * (not program.rationed[j])
         given[k, -1] = k < program.counted
     values = np.empty((stages, size + program.ceilings.shape[1]))
@@ -181,11 +180,8 @@ def _differentiate(program: Program, points: Floats, rows: Floats, work: _Work) 
             given[i], given[size + i], adjoint[i] = points[k, i], adjoint[i], 0.0
         for r in range(count):
             given[2 * size + r] = rows[k, r, _DUAL]
-        time, days, out = (
-            program.times[k],
-            program.times[k + 1] - program.times[k],
-            work.derivatives[k],
-        )
+        time, days = program.times[k], program.times[k + 1] - program.times[k]
+        out = work.derivatives[k]
         call(program.code[k, 1], given, program.parameters, points[k, size:], time, days, out)
         for m in range(size + count):
             for i in range(size if given[size + m] else 0):
@@ -315,10 +311,8 @@ def solve(
             break
         merit, points, values = lower, trial, tried
     trial, tried = np.empty((stages, width + 1)), np.empty((stages, size + count))
-    derivatives, gains = (
-        np.empty((stages, size + count + width, width)),
-        np.zeros((stages, width - size + 1, width + 1)),
-    )
+    derivatives = np.empty((stages, size + count + width, width))
+    gains = np.zeros((stages, width - size + 1, width + 1))
     matrices = np.empty((width, width)), np.empty((width, width))
     work = _Work(derivatives, *matrices, np.empty(width), np.empty(size + width + count))
 

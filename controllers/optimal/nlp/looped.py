@@ -62,19 +62,14 @@ def assemble(
         parts[id(values)] = [values.numel(), *(native.address for native in code[-3:]), *starts]
         patterns += [place for entry in jacobian + hessian for place in entry[:2]]
     for n, node in enumerate(nodes):  # a step's Hessian is taken at its third node
-        third = (
-            n if not node.weight else next(m for m in range(n, n + 4) if nodes[m].reach == 2) - 1
-        )
+        third = [each.reach for each in nodes].index(2, n) - 1 if node.weight else n
         lines += [*node[1:], third, *parts[id(node.values)]]
     size, controls = arguments.x.numel(), arguments.u.numel() - 1
     header = [first + len(patterns), len(nodes), size, controls, moving, rows, halves, jumps]
     context = [*header, max(native.size for native in code), *lines, *patterns]
-    return (
-        Native.looping(_stage, context, size + rows, code),
-        Native.looping(
-            _derivatives, context, (2 * size + rows + controls) * variables.numel(), code
-        ),
-    )
+    entries = (size + rows + variables.numel()) * variables.numel()
+    stage = Native.looping(_stage, context, size + rows, code)
+    return stage, Native.looping(_derivatives, context, entries, code)
 
 
 def _entries(matrix: Symbol) -> list[tuple[int, int, Symbol]]:
@@ -83,13 +78,9 @@ def _entries(matrix: Symbol) -> list[tuple[int, int, Symbol]]:
 
 def _half(hessian: Symbol) -> list[tuple[int, int, Symbol]]:
     """A matrix that gives the Hessian when added to its transpose, in as few rows as may be."""
-    entries = [(row, column, value) for column, row, value in _entries(hessian)]
-    degree = np.bincount([row for row, _, _ in entries], minlength=1)
-    return [
-        (row, column, value / 2 if row == column else value)
-        for row, column, value in entries
-        if (degree[row], row) >= (degree[column], column)
-    ]
+    degree = np.bincount(hessian.sparsity().row(), minlength=1)
+    kept = ((i, j, value) for j, i, value in _entries(hessian) if (degree[i], i) >= (degree[j], j))
+    return [(i, j, value / 2 if i == j else value) for i, j, value in kept]
 
 
 @inlined
@@ -179,6 +170,7 @@ def _chain(context: Ints, given: Any, work: Floats, tangents: Floats) -> None:
     # Before those two come the tangents now, at the step's start, at a node, and of its slope.
     size, half, moving = context[_SIZE], given[3], context[_MOVING]
     now, base, slope = tangents[0, :moving], tangents[1, :moving], tangents[3, :moving]
+    hessian = tangents[5, : size + context[_CONTROLS] + 1]
     for n in range(context[_NODES]):
         node = context[_HEADER + n * _LINE :]
         point = tangents[2 if node[_REACH] else 0]
@@ -189,9 +181,7 @@ def _chain(context: Ints, given: Any, work: Floats, tangents: Floats) -> None:
         if node[_HESSIAN_AT] == n:
             _evaluate(context, n, _HESSIAN, work[n], given, work[-1])
             pattern = context[node[_HESSIAN_PATTERN] : node[_END]]
-            _add_hessian_term(
-                pattern, work[-1], point, tangents[5, : size + context[_CONTROLS] + 1]
-            )
+            _add_hessian_term(pattern, work[-1], point, hessian)
         entries = work[n, size + context[_WIDEST] + node[_COUNT] :]
         out = slope if node[_WEIGHT] else tangents[4, node[_ROW] :]
         combine(slope[: moving if node[_WEIGHT] else 0], slope, -1.0, slope)
@@ -206,10 +196,8 @@ def _derivatives(
     context = numba.carray(context_, context_[_LENGTH])
     given = numba.carray(p, 1), numba.carray(u, 1), start, days / context[_HALVES]
     size, width = context[_SIZE], context[_SIZE] + context[_CONTROLS]
-    outputs, work = (
-        size + context[_ROWS],
-        np.zeros((context[_NODES] + 2, size + 2 * context[_WIDEST])),
-    )
+    outputs = size + context[_ROWS]
+    work = np.zeros((context[_NODES] + 2, size + 2 * context[_WIDEST]))
     z, out = numba.carray(z_, size + outputs), numba.carray(out_, (outputs + width, width))
     _follow(context, _JACOBIAN, z, given, work, numba.carray(out_, 1))
     _set_adjoints(context, z[size:], given[3], work)

@@ -51,10 +51,8 @@ def solve(
                 "large. Use the 'mpc' controller, or a shorter `horizon`."
             )
         tree = _tree(posed.stages, posed.ending, unit * -(-count // unit), len(branches[0]))
-        answers = (
-            tree.solve(posed.program, *branches, u) for u in (posed.guess, posed.program.high)
-        )
-        return next(filter(None, answers), None)
+        starts = posed.guess, posed.program.high
+        return next(filter(None, (tree.solve(posed.program, *branches, u) for u in starts)), None)
 
 
 class _Tree:
@@ -130,9 +128,8 @@ class _Tree:
         penalties = np.where(ceilings < _NO_CEILING, np.minimum(penalties, _LARGEST_PENALTY), 1)
         settings = np.tile(program.parameters[own:], (len(order), 1))
 
-        shifts = np.outer(
-            np.log(factors), np.isin(stages.kept, stages.equations.structure.carriers)
-        )
+        carriers = np.isin(stages.kept, stages.equations.structure.carriers)
+        shifts = np.outer(np.log(factors), carriers)
         x, start = np.zeros(mpc.opt_x.size), program.start.copy()
         for branch, (shift, p) in enumerate(zip(shifts, parameters, strict=True)):
             state = np.append(start[:shares] * np.exp(shift), start[shares:])

@@ -21,12 +21,11 @@ from ....plant.numerics.arrays import Symbol
 from ....plant.numerics.native import Arguments, Native
 from ....plant.numerics.steppers import within_day
 from ....plant.numerics.symbols import built_once, total
+from ....plant.schedule import JUST_BEFORE
 from .looped import Node, assemble
 
 _UNROLL_UP_TO = 5000
 """Operations in a stage, times its variables. Larger derivatives are assembled by a loop."""
-_JUST_BEFORE = 1e-6
-"""Days before midnight."""
 _RUNGE_KUTTA = (0, 1), (1, 2), (1, 2), (2, 1)
 """The classical method: each node's place in half steps, and its weight in thirds of one."""
 
@@ -60,9 +59,8 @@ class Stages:
         self.known = e.p.numel() + len(shape.priced) + 2 + watched
         """How many parameters a stage takes. Those of the ending follow."""
         self.arguments = Arguments.of_sizes(self.size, self.known, controls + 1)
-        inside, at_end, change, bounds = np.split(
-            np.arange(2 * watched + 3 * controls), np.cumsum([watched, watched, controls])
-        )
+        kinds = np.arange(2 * watched + 3 * controls)
+        inside, at_end, change, bounds = np.split(kinds, np.cumsum([watched, watched, controls]))
         self._kinds = [*bounds, *at_end]
         self.nodes: list[Node] = []
         slope, heights, ahead, moves, after = self._expressions()
@@ -77,16 +75,14 @@ class Stages:
         jumps = [j for j in range(watched) if ca.depends_on(heights[j], ca.vertcat(u, t))]
         first = ca.vertcat(*(heights[j] for j in jumps), moves, -moves)
         watch(first, [*jumps, *change[:carried], *change[:carried]], 0)
-        midnight = ca.vertcat(heights, ca.substitute(heights, t, t - _JUST_BEFORE))
+        midnight = ca.vertcat(heights, ca.substitute(heights, t, t - JUST_BEFORE))
         calendar = e.jumps_in_time and ca.depends_on(heights, t)
         self.halves = 2 * shape.stretches * shape.steps
         for now in range(0, self.halves, 2):
             if now % (2 * shape.steps) == 0:
                 watch(ahead, [*inside], now, shape.steps)
                 watch(midnight, [*inside, *inside] if calendar and now else [], now)
-            self.nodes += [
-                Node(slope, now + at, now + 1, at, weight) for at, weight in _RUNGE_KUTTA
-            ]
+            self.nodes += [Node(slope, now + at, now + 1, at, w) for at, w in _RUNGE_KUTTA]
         last = ca.vertcat(after, -u[:-1], u[:-1], heights)
         self.nodes.append(Node(last, self.halves, self.halves - 1))
         self.rows = max(len(self._kinds), len(shape.totals) + 1 + watched)  # the ending's too

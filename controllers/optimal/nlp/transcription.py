@@ -76,20 +76,10 @@ class Transcription:
         code = np.empty((len(self.times), 2), dtype=np.int64)
         code[:-1] = [native.address for native in stages.code]
         code[-1] = [native.address for native in self.ending.code]
-        self.program = Program(
-            code,
-            np.array(start),
-            self._parameters(),
-            np.concatenate((self.times, self.times[-1:])),
-            low,
-            high,
-            rationed(problem.model, limits),
-            *self._rows(low, high),
-            len(stages.kept),
-            stages.cost,
-            count,
-            stages.shape.peak,
-        )
+        times, spent = np.append(self.times, self.times[-1]), rationed(problem.model, limits)
+        arrays = code, np.array(start), self._parameters(), times, low, high, spent
+        sizes = len(stages.kept), stages.cost, count, stages.shape.peak
+        self.program = Program(*arrays, *self._rows(low, high), *sizes)
 
     def _lay_out(self) -> None:
         """Choose the stages, with as many Runge-Kutta steps as the model's rates need."""
@@ -99,9 +89,7 @@ class Transcription:
         longest = max(problem.moves.step, float(self.times[-1] - self.times[-2]))
         # The believed rates count only by whole doublings, so that few stages need compiling.
         believed = basic_reproduction_numbers(model, problem.parameters)[0] / _own_r0(model)
-        pace = self.settings.refinement * 2 ** math.floor(
-            math.log2(believed) if believed > 1 else 0
-        )
+        pace = self.settings.refinement * 2 ** int(math.log2(believed) if believed > 1 else 0)
         stretches, steps, natural = _steps(model, longest, pace)
         if problem.watched_for_ever and (not structure.closed or structure.activity.timed):
             tail = [*np.arange(natural, ENDEMIC_DAYS - TIME_TOLERANCE, natural), ENDEMIC_DAYS]
@@ -137,26 +125,23 @@ class Transcription:
         state, end, size = problem.state, float(self.times[-1]), 0.0
         if not self.exact:
             orders = Stairs.of_stages(self.times, self.guess[:-1])
-            state = problem.tracker.advance(state, problem.parameters, orders, problem.start, end)[
-                0
-            ][0]
+            given = state, problem.parameters, orders, problem.start, end
+            state = problem.tracker.advance(*given).states[0]
         if problem.size.limit is not None:
             size = max(problem.size.aim, problem.least_size) - settings.margins[problem.table[-1]]
         numbers = [*problem.parameters.tolist(), *weights]
         numbers += [_KNEE * knee for knee in knees[: len(problem.watched)]]
         numbers += [aim, people_at_start(problem.model), *map(units.get, problem.totals)]
-        return np.array(
-            numbers + ending.fit(problem, self.stages.kept, self.wave, state, end, size)
-        )
+        numbers += ending.fit(problem, self.stages.kept, self.wave, state, end, size)
+        return np.array(numbers)
 
     def _rows(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
         """[stage, row]: the ceilings and the penalties."""
         problem, stages, count = self.problem, self.stages, self.settings.count
         watched, controls, totals = len(problem.watched), low.shape[1], len(problem.totals)
         general = problem.objective.weighted and not problem.objective.is_cost
-        self.price = problem.penalty_weight * (
-            count if general else problem.duration / problem.moves.step
-        )
+        stages_at_stake = count if general else problem.duration / problem.moves.step
+        self.price = problem.penalty_weight * stages_at_stake
         """Of a limit whose price in the table of priorities is 1."""
         by_kind = np.full((2, len(low), 2 * watched + 3 * controls + 1), np.inf)
         inside, at_end = by_kind[:, :, :watched], by_kind[:, :, watched : 2 * watched]

@@ -80,9 +80,8 @@ class _Search:
             if len(alive) > width and (likely < to_beat).any():
                 alive = (likely < to_beat).nonzero()[0]
             if len(alive) > width:
-                alive, cells = self._merge(
-                    plans, alive[rank[alive].argsort(kind="stable")], width, cells
-                )
+                ranked = alive[rank[alive].argsort(kind="stable")]
+                alive, cells = self._merge(plans, ranked, width, cells)
             if len(alive):
                 kept[k] = plans = plans.take(alive)
                 self._finish(k, kept)
@@ -134,9 +133,8 @@ class _Search:
         while len(spread := best_of_cells(cells)) > width / 2 and cells >= _FEWEST_CELLS:
             cells *= min(math.sqrt(width / 2 / len(spread)), _CELLS_SHRINK_BY)
         chosen = np.zeros(len(ranked), dtype=bool)
-        chosen[spread] = chosen[
-            np.sort(best_of_cells(_FINER_FOR_LEADERS * cells))[: width // 2]
-        ] = True
+        leaders = np.sort(best_of_cells(_FINER_FOR_LEADERS * cells))[: width // 2]
+        chosen[spread] = chosen[leaders] = True
         return ranked[chosen], cells
 
     def _finish(self, k: int, kept: dict[int, PartialPlans]) -> None:
@@ -170,19 +168,10 @@ class _Search:
         levels = self.moves.rungs(span[0]).take(packages, axis=0)
         segment = problem.hold(before.states, levels, *span)
         self.extensions += len(rows)
-        after = PartialPlans(
-            segment.states,
-            levels,
-            before.used + segment.totals[:, problem.total_columns]
-            if problem.totals
-            else before.used,
-            before.score + self.costs.move(*span, before, packages, segment),
-            np.maximum(before.peak, segment.peaks[:, self.costs.peak_column]),
-            before.switches - (levels != before.levels).any(axis=1),
-            packages,
-            np.full(len(rows), k),
-            rows,
-        )
-        if problem.totals:
-            return after.take(np.flatnonzero((after.used <= self._stock).all(axis=1)))
-        return after
+        used = before.used + segment.totals.take(problem.total_columns, axis=1)
+        score = before.score + self.costs.move(*span, before, packages, segment)
+        peak = np.maximum(before.peak, segment.peaks[:, self.costs.peak_column])
+        switches = before.switches - (levels != before.levels).any(axis=1)
+        origin = packages, np.full(len(rows), k), rows
+        after = PartialPlans(segment.states, levels, used, score, peak, switches, *origin)
+        return after.take(np.flatnonzero((used <= self._stock).all(axis=1))) if used.size else after

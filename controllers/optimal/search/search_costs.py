@@ -53,11 +53,8 @@ class SearchCosts:
     """The objective of one problem, with its limits priced in."""
 
     def __init__(self, problem: Formulation) -> None:
-        self._problem, self._dynamics, self._objective = (
-            problem,
-            problem.dynamics,
-            problem.objective,
-        )
+        self._problem, self._dynamics = problem, problem.dynamics
+        self._objective = problem.objective
         self.packages, self._people = problem.moves.rungs(math.inf), people_at_start(problem.model)
         self.peak_column = problem.tracker.peaks.index(self._objective.peak or "prevalence")
         self._price = problem.penalty_weight * SIZE_SLOPE * problem.duration
@@ -104,12 +101,9 @@ class SearchCosts:
             caps, price = list(problem.caps.values()), price + self._unsafe[packages]
         if not (peaks <= caps).all():
             # A move is not to blame for the height at which it starts.
-            rose = peaks > problem.outputs(problem.caps, before.states, levels, start) * (
-                1 + ROUNDING
-            )
-            heights = np.where(
-                rose, peaks, problem.outputs(problem.caps, segment.states, levels, end)
-            )
+            first = problem.outputs(problem.caps, before.states, levels, start)
+            last = problem.outputs(problem.caps, segment.states, levels, end)
+            heights = np.where(peaks > first * (1 + ROUNDING), peaks, last)
             price += self._breach(CAP, heights, caps) * (end - start) / problem.duration
         return price
 
@@ -155,33 +149,22 @@ class SearchCosts:
     def _ending(self, time: float, plans: PartialPlans) -> Floats:
         """Price all that follows once measures end."""
         problem, lowest, states, used = self._problem, self.packages[0], plans.states, plans.used
-        total, peak, now = (
-            np.zeros(len(states)),
-            plans.peak,
-            problem.outputs(problem.caps, states, lowest, time),
-        )
+        total, peak = np.zeros(len(states)), plans.peak
+        now = problem.outputs(problem.caps, states, lowest, time) * (1 + ROUNDING)
 
         def breach(kind: str, peaks: Floats) -> Floats:  # an output that only falls needs no room
             peaks = peaks[:, problem.cap_columns]
-            caps = np.where(
-                peaks <= now * (1 + ROUNDING), [*problem.caps.values()], problem.later_caps
-            )
+            caps = np.where(peaks <= now, [*problem.caps.values()], problem.later_caps)
             return self._breach(kind, peaks, caps)
 
         levels = plans.levels if time >= problem.end else lowest
         if problem.whole_horizon:
             rest = problem.hold(states, levels, time, problem.end)
-            states, used, time = (
-                rest.states,
-                used + rest.totals[:, problem.total_columns],
-                problem.end,
-            )
+            states, time = rest.states, problem.end
+            used = used + rest.totals[:, problem.total_columns]
             total += breach(CAP, rest.peaks) * (levels is lowest)
             peak = np.maximum(peak, rest.peaks[:, self.peak_column])
-            if self._objective.weighted:
-                total += self._scale * self._objective.of_segment(
-                    problem.model, problem.tracker, rest
-                )
+            total += self._scale * self._objective.of_segment(problem.model, problem.tracker, rest)
         if problem.end_caps:
             at_end = problem.outputs(problem.end_caps, states, levels, time)
             total += self._breach(END_CAP, at_end, list(problem.end_caps.values()))
@@ -232,17 +215,14 @@ class SearchCosts:
 
         It does in a bilinear model whose levels only lower the force, the last package most.
         """
-        dynamics, given = (
-            self._dynamics,
-            (self._problem.state, self._problem.parameters, self.packages),
-        )
-        exits, force = (
-            dynamics.rates(*given)[:, ~dynamics.structure.infects],
-            dynamics.force(*given),
-        )
-        ordered = (force[-1] <= force).all() and (force <= force[0]).all()
-        return dynamics.bilinear and bool(
-            ordered and (exits == exits[0]).all() and not self.packages[0].any()
+        dynamics, problem = self._dynamics, self._problem
+        given = problem.state, problem.parameters, self.packages
+        if not dynamics.bilinear or self.packages[0].any():
+            return False
+        exits = dynamics.rates(*given)[:, ~dynamics.structure.infects]
+        force = dynamics.force(*given)
+        return bool(
+            ((force[-1] <= force) & (force <= force[0])).all() and (exits == exits[0]).all()
         )
 
     def _cost_to_go(self, states: Floats) -> Floats:
@@ -264,11 +244,7 @@ class SearchCosts:
         where the cap limits the infectious.
         """
         problem, dynamics, structure = self._problem, self._dynamics, self._dynamics.structure
-        if (
-            len(structure.infections) > 1
-            or problem.size.limit is None
-            or not self._objective.is_cost
-        ):
+        if len(structure.infections) > 1 or not (problem.size_at and self._objective.is_cost):
             return None
         x, p = problem.state, problem.parameters
         exposure = dynamics.exposure(x, p)[0, 0]
@@ -281,8 +257,7 @@ class SearchCosts:
         pace = float((removed / exposure).max())
         if not pace > 0:
             return None
-        counted = np.isin(structure.carriers, structure.prevalent)
-        knee = math.inf
-        if "prevalence" in problem.caps and not removed[~counted].any():
-            knee = problem.caps["prevalence"] * float(removed.max()) / pace
+        others = ~np.isin(structure.carriers, structure.prevalent)
+        cap = math.inf if removed[others].any() else problem.caps.get("prevalence", math.inf)
+        knee = cap * float(removed.max()) / pace
         return exposure, r0, r0 * s - 1 - math.log(r0 * s), pace, knee
