@@ -74,7 +74,7 @@ class EKF(Filter):
         history = np.empty((len(days.counts) if daily else 2, size + 1, size))
         trends = np.array([each.trend for each in innovations] + [0.0] * len(innovations))
         given = history, trends, controls.vector(level), *days, (day, changed_on, self.adaptive)
-        count, changed_on = _filter(*_packed(space), *start, *given)
+        count, changed_on = _filter(*_packed(space), start.mean, start.covariance, *given)
         found, states = trends.tolist(), []
         heard = zip(innovations, found, found[len(innovations) :], strict=False)
         innovations = tuple(

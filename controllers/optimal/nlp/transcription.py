@@ -78,8 +78,9 @@ class Transcription:
         code[-1] = [native.address for native in self.ending.code]
         times, spent = np.append(self.times, self.times[-1]), rationed(problem.model, limits)
         arrays = code, np.array(start), self._parameters(), times, low, high, spent
+        ceilings, penalties = self._rows(low, high)
         sizes = len(stages.kept), stages.cost, count, stages.shape.peak
-        self.program = Program(*arrays, *self._rows(low, high), *sizes)
+        self.program = Program(*arrays, ceilings, penalties, *sizes)
 
     def _lay_out(self) -> None:
         """Choose the stages, with as many Runge-Kutta steps as the model's rates need."""
