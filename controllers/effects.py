@@ -119,6 +119,4 @@ def _nil(equations: Equations, name: str) -> bool:
 def time_unit(model: Model, state: Floats, parameters: Floats, day: float) -> float:
     """The mean days from infection to removal, within what planners can take as a unit of time."""
     duration = model.dynamics.duration(state, parameters, day)
-    if not math.isfinite(duration):
-        return _LONGEST_UNIT
-    return min(max(duration, _SHORTEST_UNIT), _LONGEST_UNIT)
+    return min(max(duration, _SHORTEST_UNIT), _LONGEST_UNIT) if duration >= 0 else _LONGEST_UNIT

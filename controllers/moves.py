@@ -125,12 +125,6 @@ class Moves:
         return edges
 
     @property
-    def is_free(self) -> bool:
-        """Whether any levels may follow any others."""
-        ruled = self.dwell or self.switches < math.inf or self.limits.gradual
-        return self.packages is None and not ruled
-
-    @property
     def held(self) -> float:
         """The days for which new levels stay: the dwell time, in whole steps."""
         return self.step * max(math.ceil(self.dwell / self.step - TIME_TOLERANCE), 1)
@@ -178,7 +172,8 @@ class Moves:
         time = self.start if orders is None else self.commit
         orders = Stairs.flat(self.current) if orders is None else orders
         switches, limits = self.switches, self.limits
-        if self.is_free and limits.latest_start <= time < self.days:
+        ruled = self.dwell or switches < math.inf or limits.gradual or self.packages is not None
+        if not ruled and limits.latest_start <= time < self.days:
             return orders.then(time, Stairs.flat(target))
         orders = orders.before(time)
         if self.dwell or switches < math.inf:

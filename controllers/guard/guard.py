@@ -7,6 +7,7 @@ decision may add an equal share of the risk that is left. The method page has th
 """
 
 import math
+import operator
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -119,14 +120,21 @@ class Guard:
         return Verdict(orders, after, added, warning)
 
     def safe_packages(self) -> Flags:
-        """Say which packages of the ladder pass as they are, if held until the next decision."""
-        moves, now = self._moves, Stairs.flat(self._moves.current)
-        rungs = moves.rungs(moves.start)
+        """Say which packages of the ladder pass as they are, if held until the next decision.
+
+        To go to the strongest and back takes two switches. So where those are counted, a package
+        must also leave the next strongest a good chance of being enough.
+        """
+        moves, backups, now = self._moves, self.backups, Stairs.flat(self._moves.current)
+        rungs, milder = moves.rungs(moves.start), Backup(moves.rungs(math.inf)[-2])
         safe = np.ones(len(rungs), dtype=bool)
         for j, levels in enumerate(() if self._idle else rungs):
             orders = now.then(moves.start, Stairs.flat(levels))
-            safe[j] = self._spare(self.backups.strongest, orders) >= 0
-            if safe[j] and (levels != moves.current).any() and moves.switches == math.inf:
+            safe[j] = self._spare(backups.strongest, orders) >= 0
+            if safe[j] and 2 <= moves.switches < math.inf and len(rungs) > 2:
+                chances = (backups.danger(milder, each).chance for each in (orders, None))
+                safe[j] = operator.sub(*chances) <= self._risk
+            elif safe[j] and (levels != moves.current).any() and moves.switches == math.inf:
                 break  # a new package binds for as long as any above it
         return safe
 

@@ -237,8 +237,7 @@ def _never_acting(problem: Formulation, situation: Situation, days: float) -> Pl
 
 def _with_room(problem: Formulation, guard: Guard) -> Formulation:
     """Leave room for the spread in later moves, and allow only safe packages in the first."""
-    moves, room = problem.moves, guard.planning_caps()
-    problem = copy(problem)
+    moves, room, problem = problem.moves, guard.planning_caps(), copy(problem)
     if moves.switches < math.inf:
         # The guard takes a switch only if the spread turns out badly, so a plan spends fewer on it.
         room = {name: math.sqrt(fraction) for name, fraction in room.items()}
@@ -249,8 +248,7 @@ def _with_room(problem: Formulation, guard: Guard) -> Formulation:
 def _with_reserve(problem: Formulation) -> Formulation:
     """While the final size is ill known, keep a switch for the correction that reports will ask.
 
-    The strongest package is left to the guard too, if the others can keep the caps. To go there and
-    back takes two switches, for a fine fit that would not last.
+    The strongest package is left to the guard too, if the others can keep the caps.
     """
     moves, safe = problem.moves, problem.safe
     if safe is None or not (2 < moves.switches < math.inf and problem.size.is_ill_known):
