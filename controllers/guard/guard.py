@@ -7,7 +7,6 @@ decision may add an equal share of the risk that is left. The method page has th
 """
 
 import math
-import operator
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -122,8 +121,8 @@ class Guard:
     def safe_packages(self) -> Flags:
         """Say which packages of the ladder pass as they are, if held until the next decision.
 
-        To go to the strongest and back takes two switches. So where those are counted, a package
-        must also leave the next strongest a good chance of being enough.
+        A switch that is undone costs two. So where they are counted, a package must be likely to
+        need no visit to the strongest, and a step down must be likely to last.
         """
         moves, backups, now = self._moves, self.backups, Stairs.flat(self._moves.current)
         rungs, milder = moves.rungs(moves.start), Backup(moves.rungs(math.inf)[-2])
@@ -132,8 +131,9 @@ class Guard:
             orders = now.then(moves.start, Stairs.flat(levels))
             safe[j] = self._spare(backups.strongest, orders) >= 0
             if safe[j] and 2 <= moves.switches < math.inf and len(rungs) > 2:
-                chances = (backups.danger(milder, each).chance for each in (orders, None))
-                safe[j] = operator.sub(*chances) <= self._risk
+                after = Backup(levels) if 0 < j < moves.rung(moves.current, moves.start) else milder
+                added = backups.danger(after, orders).chance - backups.danger(milder).chance
+                safe[j] = added <= self._risk
             elif safe[j] and (levels != moves.current).any() and moves.switches == math.inf:
                 break  # a new package binds for as long as any above it
         return safe
