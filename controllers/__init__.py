@@ -6,6 +6,7 @@ from .goal import Goal, GoalError
 from .lockdown import Lockdown
 from .objective import Weights
 from .optimal.planner import MPC, Optimal
+from .optimal.problem import Problem, Solution
 from .optimal.robust import DoMPC
 from .papers.britton import WaitMaintainRelax, WaitMaintainSuppress
 from .papers.feng import Quarantine
@@ -27,8 +28,10 @@ __all__ = [
     "NoMeasures",
     "Optimal",
     "Plan",
+    "Problem",
     "Quarantine",
     "Situation",
+    "Solution",
     "Threshold",
     "WaitMaintainRelax",
     "WaitMaintainSuppress",

@@ -3,6 +3,7 @@
 import math
 import operator
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any, Self
@@ -323,6 +324,19 @@ class Limits:
 def _of_levels(equations: Equations, output: str) -> bool:
     value = equations.exact.outputs[output]
     return bool(ca.depends_on(value, equations.u)) and not ca.depends_on(value, equations.x)
+
+
+def by_output(amounts: Mapping[str, Any], model: Model, *, positive: bool) -> dict[str, float]:
+    """Read a table of caps or totals into a model's own names and units."""
+    found: dict[str, float] = {}
+    for given, amount in amounts.items():
+        with under(given):
+            if (name := model.dynamics.equations.output_name(given)) in found:
+                raise InputError("is limited twice, here and by another spelling.")
+            found[name] = as_share(amount, model.population)
+            if positive and not found[name] > 0:
+                raise InputError("a cap must be above 0.")
+    return found
 
 
 def cap_key(output: str) -> str:

@@ -35,8 +35,8 @@ class Limit(NamedTuple):
 
     def is_kept(self, reached: float, slack: Slack = EXACT) -> bool:
         """Whether a value counts as within the limit."""
-        of_totals = slack.total if self.kind in TOTALS else slack.cap
-        return self.excess(reached) <= (slack.final_size if self.kind == FINAL_SIZE else of_totals)
+        relative = slack.total if self.kind in (*TOTALS, END_CAP) else slack.cap
+        return self.excess(reached) <= (slack.final_size if self.kind == FINAL_SIZE else relative)
 
 
 def price_of_rules(caps: int) -> float:

@@ -34,6 +34,8 @@ _NOT_BUILT_BY_USERS |= {
     "ModelWarning",
     "ContactsWarning",
     "Backtest",
+    "Problem",
+    "Solution",
 }
 _BY_GROUP = "The type of a parameter that takes one number, a list, or a table by group."
 

@@ -57,19 +57,30 @@ def simulate(model: Model, schedule: Any = None, *, days: float, step: float = 1
         raise InputError(f"days and step must be positive, and give at most {_MOST_POINTS} points.")
     if not isinstance(schedule, Schedule | Schedules | dict | None):
         raise InputError("needs a Schedule, such as Schedule([(10, 0.5), (40, 0)]).", "schedule")
-    dynamics = model.dynamics
-    parameters = model.parameter_vector()
     with under("schedule"):
-        schedule = dynamics.controls.schedule(schedule or Schedule()).until(days)
+        schedule = model.dynamics.controls.schedule(schedule or Schedule()).until(days)
     times = np.append(np.arange(math.ceil(days / step - TIME_TOLERANCE)) * float(step), days)
-    states = [model.initial_state()]
+    return follow(model, schedule, times, model.initial_state())
+
+
+def follow(
+    model: Model,
+    schedule: AnySchedule,
+    times: Floats,
+    state: Floats,
+    parameters: Floats | None = None,
+) -> Course:
+    """The course from a state at the first of some times. Measures end at the last."""
+    dynamics, days = model.dynamics, float(times[-1])
+    own = model.parameter_vector() if parameters is None else parameters
+    states = [state]
     peak = infections = 0.0
     for start, end in pairwise(times):
-        segment = dynamics.advance(states[-1], parameters, schedule, start, end, _TOLERANCE)
+        segment = dynamics.advance(states[-1], own, schedule, start, end, _TOLERANCE)
         states.append(segment.states[0])
         peak = max(peak, segment.peak[0])
         infections = infections + segment.incidence[0]
-    ending = release(model, states[-1], parameters, days, tolerance=_TOLERANCE)
+    ending = release(model, states[-1], own, days, tolerance=_TOLERANCE)
     size = final_size(model, states[0], infections + ending.infections, ending.susceptible)
     return Course(
         model,
@@ -79,4 +90,5 @@ def simulate(model: Model, schedule: Any = None, *, days: float, step: float = 1
         final_size=float(size[0]),
         peak=float(max(peak, ending.peak[0])),
         until=window(model, days),
+        parameters=None if parameters is None else np.tile(parameters, (len(times), 1)),
     )

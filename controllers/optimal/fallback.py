@@ -17,6 +17,8 @@ from ..effects import ROUGH_TOLERANCE, TO_THE_WARDS
 from ..moves import ROUNDING
 from .formulation import ROUGH_SIZE, Formulation
 
+FALLBACK = "The solver failed, so a cautious rule set the level."
+
 _CANDIDATES = np.linspace(0, 1, 13)[:, None]
 """Levels that are tried at each step: in twelfths, about as fine as a guess needs."""
 _STEPS_IN_A_DURATION = 4

@@ -31,9 +31,13 @@ _ROOM, _ROOM_IN_SIZE = 1e-3, 1e-4
 final size as a share of the population."""
 
 
-def judge(problem: Formulation, plan: Candidate) -> tuple[Status, str]:
-    """Give a plan's status and note, which come from replaying it and not from the solver."""
-    misses, size, notes = plan.misses(FEEDBACK if problem.feedback else EXACT), problem.size, []
+def judge(problem: Formulation, plan: Candidate, margin: float = 0.0) -> tuple[Status, str]:
+    """Give a plan's status and note, which come from replaying it and not from the solver.
+
+    Under feedback, caps that were lowered by a `margin` are there to be passed now and then.
+    """
+    slack = FEEDBACK._replace(cap=(1 + FEEDBACK.cap) / (1 - margin) - 1)
+    misses, size, notes = plan.misses(slack if problem.feedback else EXACT), problem.size, []
     if not misses and plan.converged and problem.feedback:
         return "ok", ""
 

@@ -1,44 +1,47 @@
 """Optimal control for any model, and MPC: the same planner, run again from each new belief."""
 
+import inspect
 import math
 from copy import copy
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
 from ...estimators import Belief
-from ...estimators.belief import has_spread
 from ...inputs import limits as sizes
 from ...inputs.errors import InputError, under
-from ...inputs.spec import Level, NonNegative, Positive, PositiveShare, Whole, Word, table_or
+from ...inputs.spec import Level, NonNegative, Positive, PositiveShare, Share, Whole, Word, table_or
 from ...plant import Model
-from ...plant.controls import BARE, AnySchedule, Stairs
+from ...plant.controls import BARE, Stairs
 from ...plant.schedule import TIME_TOLERANCE
 from ..contract import Abilities, Plan, Planner, Situation, central_state, check_level
-from ..goal import Goal, GoalError, Limits, need_final_size, size_floor
+from ..goal import Amount, Goal, GoalError, Limits, by_output, size_floor
 from ..guard.guard import Account, Guard
-from ..moves import Moves, Rules
+from ..moves import Rules
 from ..objective import Objective, Weights
-from .fallback import fallback_rule
+from .fallback import FALLBACK, fallback_rule
 from .feasibility import is_proven, judge, refusal
-from .final_size import SizeGoal
 from .formulation import Candidate, Formulation, meets
 from .nlp import continuous
+from .problem import Aim, Problem, Setting, formulate, objective_for, schedule_of
 from .search import forward_search
 
-_FINE_STEPS = 2
-"""After the next decision. Later steps on a ladder are twice as long, where the belief is too
-uncertain for their timing to mean much."""
-_FALLBACK = "The solver failed, so a cautious rule set the level."
-
 if TYPE_CHECKING:
-    Aim = Literal["cost", "final_size", "peak", "weighted"] | dict[str, float]
     Ladder = tuple[float | dict[str, float], ...]
 else:
-    Aim = table_or(Word[Literal["cost", "final_size", "peak", "weighted"]], NonNegative)
     _PACKAGES = tuple[table_or(Level, Level), ...]
     Ladder = Annotated[_PACKAGES, Field(min_length=1, max_length=sizes.LEVELS)]
+
+
+class _Terms(NamedTuple):
+    """What a controller's options come to for one model and goal."""
+
+    rules: Rules
+    objective: Objective
+    smooth: float
+    margin: float
+    end_caps: dict[str, float]
 
 
 class _Memory(NamedTuple):
@@ -74,6 +77,12 @@ class Optimal(Planner):
 
     controls: Annotated[tuple[str, ...], Field(min_length=1)] | None = None
     """The only controls that it uses. The others stay at their lowest. Left out: all."""
+    smooth: NonNegative = 0.0
+    """A weight on the sum of the squared changes of level, the first from the level in force."""
+    end_caps: dict[str, Amount] = Field(default_factory=dict)
+    """Caps on outputs at the end of the horizon alone."""
+    margin: Annotated[Share, Field(lt=1)] = 0.0
+    """It plans for the goal's caps lowered by this share."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -97,8 +106,8 @@ class Optimal(Planner):
         return Abilities(optimises=True, weights=weights, step=self.step or 1.0, **rules)
 
     def check(self, model: Model, goal: Goal, days: int) -> None:
-        if self._rules(model, goal)[1].final_size:
-            need_final_size(model, "minimise")
+        if self._terms(model, goal).margin and not goal.limits(model).caps:
+            raise InputError("lowers the caps. Set `peak` or `caps` under [goal].", "margin")
         for package in self.levels or ():
             check_level(package, model, goal, "levels")
         if self.final_size_at == "horizon" and not _limits_size(goal):
@@ -113,14 +122,40 @@ class Optimal(Planner):
                 "step",
             )
 
+    def problem(self, belief: Belief, situation: Situation) -> Problem:
+        """Pose the optimal control problem of one decision.
+
+        A subclass may return a changed one. It keeps any `risk`, ladder and warm start.
+        """
+        goal, terms = situation.goal, self._terms(belief.model, situation.goal)
+        limits, floor = terms.rules.limits, size_floor(belief) if _limits_size(goal) else math.nan
+        used = {**situation.totals, BARE: situation.spent} if limits.totals else {}
+        size = goal.final_size if goal.final_size_margin is None else floor + goal.final_size_margin
+        at_end = self.final_size_at == "horizon" or not goal.after_release
+        return Problem(
+            belief=belief,
+            minimise=self.weights or self.minimise,
+            smooth=terms.smooth,
+            caps={name: cap * (1 - terms.margin) for name, cap in limits.caps.items()},
+            end_caps=dict(terms.end_caps),
+            totals={key: max(most - used.get(key, 0), 0.0) for key, most in limits.totals.items()},
+            final_size=size,
+            horizon=self.horizon,
+            _setting=Setting(situation, terms.rules, terms.objective, floor, at_end, self._solve),
+        )
+
     def plan(self, belief: Belief, situation: Situation) -> Plan:
         last, account = situation.memory or _Memory()
-        problem = self._formulated(belief, situation)
-        moves, risk = problem.moves, self._guarded_risk()
+        posed = self.problem(belief, situation)
+        if not isinstance(posed, Problem):
+            raise TypeError(f"{type(self).__name__}.problem gave {posed!r:.60}, not a Problem.")
+        problem, risk = formulate(posed), self._guarded_risk()
+        moves = problem.moves
         if moves.dwell > (days := min(moves.end, situation.days) - situation.delay):
             return _never_acting(problem, situation, days)
         if moves.start >= moves.commit - TIME_TOLERANCE:  # nothing can change yet
-            return Plan(_schedule(situation, moves, last or problem.rest), memory=situation.memory)
+            schedule = schedule_of(situation, problem, last or problem.rest)
+            return Plan(schedule, memory=situation.memory)
 
         guard = Guard(belief, situation, moves, risk, account) if risk else None
         best, planned = None if self.levels else problem.finished(), problem
@@ -130,7 +165,8 @@ class Optimal(Planner):
         # A failed solve proves nothing about the goal, but a theorem may.
         if not problem.feedback and (not meets(best) if best else is_proven(problem)):
             raise refusal(problem, lambda eased: eased.finished() or self._solve(eased, None))
-        status, note = judge(problem, best) if best else ("failed", _FALLBACK)
+        margin = self._terms(belief.model, situation.goal).margin
+        status, note = judge(problem, best, margin) if best else ("failed", FALLBACK)
         orders = best.orders if best else fallback_rule(planned)
         if guard:
             verdict = guard.review(Stairs.flat(moves.current).then(moves.start, orders))
@@ -139,15 +175,26 @@ class Optimal(Planner):
                 status = "relaxed" if status == "ok" else status
                 note = f"{note} {verdict.warning}".strip()
         memory = _Memory(best.orders if best else None, account)
-        return Plan(_schedule(situation, moves, orders), status, note, memory)
+        return Plan(schedule_of(situation, problem, orders), status, note, memory)
 
-    def _rules(self, model: Model, goal: Goal) -> tuple[Rules, Objective]:
-        known: dict[Limits, tuple[Rules, Objective]] = self._once(dict)
+    def _terms(self, model: Model, goal: Goal) -> _Terms:
+        known: dict[Limits, _Terms] = self._once(dict)
         if (limits := goal.limits(model)) not in known:
-            rules = Rules.of(self.abilities, model, goal)
-            with under("minimise"):
-                known[limits] = rules, Objective.of(self.weights or self.minimise, model)
+            rules, own = Rules.of(self.abilities, model, goal), self._unless_redefined
+            objective = objective_for(self.weights or self.minimise, model)
+            with under("end_caps"):
+                end_caps = by_output(own("end_caps") or {}, model, positive=True)
+            known[limits] = _Terms(
+                rules, objective, own("smooth") or 0.0, own("margin") or 0.0, end_caps
+            )
         return known[limits]
+
+    def _unless_redefined(self, option: str) -> Any:
+        """An option's value, or None if a subclass with code of its own has taken the name."""
+        subclasses = type(self).__mro__[: type(self).__mro__.index(Optimal)]
+        declared = any(option in inspect.get_annotations(kind) for kind in subclasses)
+        coded = any(vars(kind).keys() & {"plan", "problem"} for kind in subclasses)
+        return None if declared and coded else getattr(self, option)
 
     def _guarded_risk(self) -> float | None:
         return None
@@ -157,39 +204,6 @@ class Optimal(Planner):
             return continuous.solve(problem, last)
         thorough = last is None and not self.abilities.needs_feedback
         return forward_search.solve(problem, last, thorough)
-
-    def _formulated(self, belief: Belief, situation: Situation) -> Formulation:
-        model, goal, feedback = belief.model, situation.goal, situation.every is not None
-        rules, objective = self._rules(model, goal)
-        moves, limits = rules.moves(situation, self.horizon or math.inf), rules.limits
-        if self.levels and rules.abilities.needs_feedback and has_spread(belief):
-            moves = replace(moves, coarse_from=moves.commit + _FINE_STEPS * moves.step)
-        state = central_state(belief)
-        left = {key: most - situation.totals.get(key, 0.0) for key, most in limits.totals.items()}
-        if moves.start > situation.day:
-            tracker, span = model.dynamics.tracker((), left), (situation.day, moves.start)
-            (state,), _, (used,) = tracker.advance(state, belief.parameters, situation.past, *span)
-            left = {name: most - used[tracker.totals.index(name)] for name, most in left.items()}
-        if BARE in left:
-            left[BARE] = limits.budget - situation.past.cost(0, moves.start)
-        sized = _limits_size(goal) or (not objective.is_cost and model.dynamics.structure.closed)
-        floor, margin = size_floor(belief) if sized else math.nan, goal.final_size_margin
-        size = goal.final_size if margin is None else floor + margin
-        return Formulation(
-            belief=belief,
-            state=state,
-            moves=moves,
-            objective=objective,
-            smooth=0.0,
-            caps=limits.caps,
-            end_caps={},
-            totals={name: max(amount, 0.0) for name, amount in left.items()},
-            size=SizeGoal(size, floor, belief if feedback and objective.is_cost else None),
-            size_at_end=self.final_size_at == "horizon" or not goal.after_release,
-            released=goal.after_release and (not feedback or moves.end >= situation.days),
-            feedback=feedback,
-            reopened=bool(situation.past) and not limits.any_measures(moves.current),
-        )
 
 
 class MPC(Optimal):
@@ -213,11 +227,6 @@ class MPC(Optimal):
         return self.risk
 
 
-def _schedule(situation: Situation, moves: Moves, orders: Stairs) -> AnySchedule:
-    controls = moves.limits.controls
-    return controls.schedule(situation.past).then(moves.start, controls.from_arrays(orders))
-
-
 def _limits_size(goal: Goal) -> bool:
     return goal.final_size is not None or goal.final_size_margin is not None
 
@@ -226,7 +235,7 @@ def _never_acting(problem: Formulation, situation: Situation, days: float) -> Pl
     """No level can be held for the dwell time, which matters if the goal needs measures."""
     moves = replace(problem.moves, start=float(situation.day))
     problem = replace(problem, moves=moves, state=central_state(problem.belief))
-    schedule = _schedule(situation, moves, problem.rest)
+    schedule = schedule_of(situation, problem, problem.rest)
     if meets(problem.candidate(problem.rest)):
         return Plan(schedule)
     why = f"is longer than the {days:g} days that a plan covers, so no measures can be taken."
