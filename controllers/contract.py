@@ -3,12 +3,13 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol, runtime_checkable
+from typing import Any, ClassVar, Literal, Protocol, runtime_checkable
 
 import numpy as np
 
 from ..estimators import Belief
 from ..estimators.forecast import Forecaster
+from ..estimators.reports import ReportsSoFar
 from ..inputs.errors import InputError, under
 from ..inputs.spec import Spec, canonical
 from ..plant import Model, Schedule, Uncertainty
@@ -44,6 +45,8 @@ class Situation:
     """This run's own random numbers."""
     totals: Mapping[str, float] = field(default_factory=dict)
     """Of each total that the goal limits, what is believed to be used before `day`."""
+    reports: Mapping[str, Floats] = field(default_factory=dict, compare=False)
+    """"cases" and each other stream: its counts by day up to the decision, NaN where none came."""
 
     @property
     def level(self) -> AnyLevel:
@@ -124,6 +127,8 @@ class Controller(Protocol):
 class Planner(Spec):
     """A built-in controller: frozen settings, with whatever it remembers passed in and out."""
 
+    _needs_belief: ClassVar[bool] = True
+
     @classmethod
     def _spell(cls, settings: dict[str, Any]) -> dict[str, Any]:
         of_policy = {"estimator", "every", "delay", "modulate", "assumes", "shield"}
@@ -177,6 +182,15 @@ def check_cost(cost: float, model: Model, goal: Goal, key: str) -> None:
             "Spend less, or raise the budget.",
             key,
         )
+
+
+def model_of(belief: Belief | None, situation: Situation) -> Model:
+    """Give the model that a policy is told of, even if it has reports and no belief."""
+    if belief is not None:
+        return belief.model
+    if not isinstance(situation.reports, ReportsSoFar):
+        raise InputError("needs a belief, or else the situation that the closed loop hands it.")
+    return situation.reports.knowledge.model
 
 
 def died_out(belief: Belief) -> bool:

@@ -1,6 +1,5 @@
 """What a model's controls do: which levels hold the caps down, and which use up a stock."""
 
-
 import casadi as ca
 import numpy as np
 

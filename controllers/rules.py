@@ -1,7 +1,7 @@
 """Controllers that optimise nothing: no measures, a fixed schedule, and a threshold."""
 
 import math
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 from pydantic import model_validator
 
@@ -10,7 +10,16 @@ from ..inputs.errors import InputError, under
 from ..inputs.spec import Level, NonNegative, PositiveLevel, check_share, table_or
 from ..plant import Model, Schedule
 from ..plant.controls import AnyLevel, AnySchedule
-from .contract import Abilities, Plan, Planner, Situation, check_cost, check_day, check_level
+from .contract import (
+    Abilities,
+    Plan,
+    Planner,
+    Situation,
+    check_cost,
+    check_day,
+    check_level,
+    model_of,
+)
 from .goal import Amount, Goal, as_share
 
 Changes = tuple[tuple[NonNegative, Level], ...]
@@ -25,8 +34,10 @@ else:
 class NoMeasures(Planner):
     """The epidemic runs free."""
 
-    def plan(self, belief: Belief, situation: Situation) -> Plan:
-        return Plan(belief.model.dynamics.controls.none)
+    _needs_belief: ClassVar[bool] = False
+
+    def plan(self, belief: Belief | None, situation: Situation) -> Plan:
+        return Plan(model_of(belief, situation).dynamics.controls.none)
 
 
 class FixedSchedule(Planner):
@@ -35,6 +46,7 @@ class FixedSchedule(Planner):
     changes: AnyChanges
     """[day, level] pairs in order of time, or a table of them by control. Before the first, and
     at level 0, a control is at its lowest."""
+    _needs_belief: ClassVar[bool] = False
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -61,8 +73,8 @@ class FixedSchedule(Planner):
             raise InputError(f"orders {breach}.", "changes")
         check_cost(limits.at_least_lowest(schedule).cost(0, days), model, goal, "changes")
 
-    def plan(self, belief: Belief, situation: Situation) -> Plan:
-        return Plan(self._schedule(belief.model))
+    def plan(self, belief: Belief | None, situation: Situation) -> Plan:
+        return Plan(self._schedule(model_of(belief, situation)))
 
     @property
     def _each(self) -> dict[str, Changes]:

@@ -7,6 +7,7 @@ from .filters.ensemble import Ensemble
 from .filters.mhe import MHE
 from .filters.particle import Particle
 from .oracles import Clairvoyant, Perfect
+from .reports import Reports
 
 __all__ = [
     "EKF",
@@ -19,4 +20,5 @@ __all__ = [
     "Observation",
     "Particle",
     "Perfect",
+    "Reports",
 ]

@@ -1,5 +1,6 @@
 """The contract of an estimator: reports go in, and a belief comes out."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -43,6 +44,13 @@ class Observation(NamedTuple):
     """A count, or NaN, for each of the reporting's prevalence tables."""
     streams: Mapping[str, float] = {}
     """A count, or NaN, for each of its further streams, by name."""
+
+
+def counts_of(observation: Observation, reporting: Reporting) -> list[float]:
+    """Give a day's count, or NaN, for each of the reporting's `names`."""
+    counts = [observation.cases, *observation.prevalence]
+    counts += [math.nan] * (1 + len(reporting.prevalence) - len(counts))
+    return counts + [observation.streams.get(name, math.nan) for name in reporting.streams]
 
 
 @runtime_checkable

@@ -206,8 +206,11 @@ class Epidemics:
             )
         return self._reporters[len(runs)]
 
-    def reports(self, start: int, count: int | None = None) -> Floats:
-        """[run, day, channel]: what the first `count` runs, or all, reported since day `start`."""
+    def reports(self, start: int, count: int | None = None, *, noise: bool = True) -> Floats:
+        """[run, day, channel]: what the first `count` runs, or all, reported since day `start`.
+
+        Without `noise`, each count is its expectation, and none goes missing by chance.
+        """
         if self.plant.reporting is None:
             return self.plant.model.population * np.maximum(
                 self.daily[:count, start : self.day, :1], 0.0
@@ -218,7 +221,9 @@ class Epidemics:
                 values = self.daily[..., self.tracker.totals.index(channel.outputs[0])]
             else:
                 values = self._stocks[channel.name]
-            counts.append(self.reporter(count).counts(index, values[:count, : self.day], start))
+            counts.append(
+                self.reporter(count).counts(index, values[:count, : self.day], start, noise)
+            )
         return np.dstack(counts)
 
     def parameters_on(self, day: int) -> Floats:

@@ -50,7 +50,7 @@ class Reporter:
         walk = np.cumsum(self._normals(f"ascertainment drift {index}", self._days), axis=1)
         return np.asarray(drifted(first, drift * walk, self._uncertainties[index].bounded))
 
-    def counts(self, index: int, values: Floats, start: int) -> Floats:
+    def counts(self, index: int, values: Floats, start: int, noise: bool = True) -> Floats:
         """[run, day] from day `start` on, each known at its day's end. NaN marks no report.
 
         `values[run, day]` is the share that the channel counts, on each day so far.
@@ -71,6 +71,9 @@ class Reporter:
         scores, factors = self._draws[index][0][:, start:end], self._draws[index][1]
         arrays = np.ascontiguousarray(values), self._delays[index], factors
         mean = channel.people * _expected(*arrays, channel.span, start)
+        if not noise:
+            due = (np.arange(start, end) + 1) % channel.every == 0
+            return np.where(due & (channel.missing < 1), mean, np.nan)
         if channel.dispersion is not None:
             mean = mean * scores[..., 0]
         drawn = random.poissons(scores[..., 1].flatten(), mean.flatten()).reshape(mean.shape)

@@ -8,7 +8,7 @@ import pandas as pd
 from ..controllers.compliance import NOISY_RUN
 from ..plant.controls import BARE
 from ..scenarios.loop.metrics import total_column
-from ..scenarios.loop.policy_run import MODULATED
+from ..scenarios.loop.policy_run import MODULATED, NO_SPREAD
 from ..scenarios.results.results import Results
 from ..scenarios.results.variants import after_release
 
@@ -28,6 +28,9 @@ def warnings(*parts: Results) -> Iterator[str]:
     for name, own in policies.items():
         if own.get("risk") and own.get("modulate"):
             yield f"{name}: {MODULATED}"
+    notes = pd.concat([part.notes for part in parts])
+    for name in notes["policy"][notes["message"] == NO_SPREAD].unique():
+        yield f"{name}: {NO_SPREAD}"
     summary = pd.concat([part.summary() for part in parts]).groupby(level=0, sort=False).sum()
     for name, row in summary[summary["missing"] > 0].iterrows():
         yield (

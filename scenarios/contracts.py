@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from ..controllers import Goal
-from ..estimators import Knowledge, Observation
+from ..estimators import Knowledge, Observation, Reports
 from ..estimators.oracles import Oracle
 from ..plant import SIR, Model, Reporting, Uncertainty, simulate
 from ..plant.numerics.demographic import OUTSIDE
@@ -68,19 +68,24 @@ def check_controller(controller: Any, **options: Any) -> None:
     """It orders valid levels, open loop and under feedback, even with no epidemic or a late start.
 
     The same run always gives the same orders, and no run affects another. It is tried on SIR,
-    unless a `model` and a `goal` are among the options, and are not options of its own.
+    unless a `model`, a `goal` or a `reporting` are among the options, and are not options of its
+    own. With `estimator="reports"` it gets no belief, and must cope with reports that are missing.
     """
     setting: dict[str, Any] = {
         key: options.pop(key)
-        for key in ("model", "goal")
+        for key in ("model", "goal", "reporting")
         if key in options and not takes_option(controller, key)
     }
     model: Model = setting.get("model", _MODEL)
     if "model" in setting:
         setting = {"goal": _goal_for(model, _DAYS), "uncertainty": _DAILY_NOISE} | setting
-    policy = Policy(controller, "ekf", **options)
+    policy = Policy(controller, options.pop("estimator", "ekf"), **options)
     _run_soundly(_scenario(policy, **setting), "under feedback")
-    _run_soundly(_scenario(Policy(controller, **options), runs=1, **setting), "open loop")
+    if isinstance(policy.estimator, Reports):
+        gaps = (_scenario(policy, **setting).reporting or Reporting()).replace(missing=0.7)
+        _run_soundly(_scenario(policy, **setting | {"reporting": gaps}), "with reports missing")
+    else:
+        _run_soundly(_scenario(Policy(controller, **options), runs=1, **setting), "open loop")
     for case, hard in _hard_starts(model):
         _run_soundly(
             _scenario(policy, **setting | {"model": hard, "uncertainty": Uncertainty()}, runs=1),
@@ -117,6 +122,7 @@ def _hard_reports(days: int) -> Iterator[tuple[str, list[float]]]:
 def check_estimator(estimator: Any) -> None:
     """Its beliefs stay valid through gaps, zeros and surprises, and learn from the reports."""
     policy = Policy("none", estimator)
+    _require(not isinstance(policy.estimator, Reports), "'reports' gives no belief to check.")
     results = _run_soundly(_scenario(policy, days=42, truth={"r0": 3.0}), "in the loop")
     errors = np.log(
         results.trajectories["belief_prevalence"][..., 1] / results.trajectories["prevalence"]

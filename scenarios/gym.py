@@ -10,11 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..controllers import Abilities, Situation
-from ..controllers.contract import check_level
+from ..controllers.contract import check_level, model_of
 from ..controllers.goal import Limits
-from ..estimators import Belief
+from ..estimators import Belief, Reports
+from ..estimators.reports import ReportsSoFar
 from ..inputs.errors import InputError
 from ..plant.controls import BARE, AnyLevel
+from ..plant.numerics.arrays import Floats
 from .execution.packing import pack
 from .execution.study import as_scenario
 from .loop.closed_loop import Loop, yardstick
@@ -33,40 +35,56 @@ __all__ = ["Agent", "EpidemicEnv", "observe"]
 Features = NDArray[np.float32]
 
 
-def observe(belief: Belief, situation: Situation) -> Features:
-    """What an agent sees: numbers from 0 to 1, from the belief alone.
+def observe(belief: Belief | None, situation: Situation) -> Features:
+    """What an agent sees: numbers from 0 to 1, from the belief or else the reports.
 
     The first nine are the share of the days gone; S; prevalence and its 95% quantile over twice
     the cap; 1 + log10(prevalence) / 10; Rt / 5; Rt without measures / 5; the level over the
     highest; and the share of the budget left. Then come, where there are any: each other capped
     output and its 95% quantile over twice its cap; each declared control's level within its bounds;
     and the share that is left of each other total.
+
+    Without a belief, the reports take its place. After the share of the days gone, each stream has
+    1 + log10 of its last week's mean count over the population, over 10; and that mean's share of
+    its sum with the week before's. The levels, the budget and the totals follow as above.
     """
-    limits = situation.goal.limits(belief.model)
-    prevalence = belief["prevalence"]
-    scale = 2 * limits.caps.get("prevalence", 0.5)
+    limits = situation.goal.limits(model := model_of(belief, situation))
     levels = limits.controls.vector(situation.level)
     within = (levels - limits.lowest) / np.maximum(limits.highest - limits.lowest, 1e-300)
-    features = [
-        situation.day / situation.days,
-        belief["susceptible"],
-        prevalence / scale,
-        belief.interval("prevalence")[1] / scale,
-        1 + math.log10(prevalence + 1e-300) / 10,
-        belief["Rt"] / 5,
-        belief.model.dynamics.rt(belief.state, belief.parameters, 0, belief.day)[0] / 5,
-        within.mean(),
-        1 - situation.spent / limits.budget if limits.budget else 0.0,
-    ]
-    for name in _others(limits.caps, "prevalence"):
-        features += [
-            value / (2 * limits.caps[name]) for value in (belief[name], belief.interval(name)[1])
-        ]
+    features = [situation.day / situation.days]
+    if belief is None:
+        for counts in situation.reports.values():
+            features += _of_counts(counts, model.population)
+    else:
+        features += _of_belief(belief, 2 * limits.caps.get("prevalence", 0.5))
+    features += [within.mean(), 1 - situation.spent / limits.budget if limits.budget else 0.0]
+    for name in _others(limits.caps, "prevalence") if belief else ():
+        features += _of_output(belief, name, 2 * limits.caps[name])
     if limits.controls.declared:
         features += list(within)
     for name in _others(limits.totals, BARE):
         features.append(1 - situation.totals.get(name, 0.0) / (limits.totals[name] or math.inf))
     return np.array(np.clip(np.nan_to_num(features), 0, 1), dtype=np.float32)
+
+
+def _of_belief(belief: Belief, scale: float) -> list[float]:
+    free = belief.model.dynamics.rt(belief.state, belief.parameters, 0, belief.day)[0]
+    prevalence = [*_of_output(belief, "prevalence", scale), _on_log_scale(belief["prevalence"])]
+    return [belief["susceptible"], *prevalence, belief["Rt"] / 5, free / 5]
+
+
+def _of_output(belief: Any, name: str, scale: float) -> list[float]:
+    return [belief[name] / scale, belief.interval(name)[1] / scale]
+
+
+def _of_counts(counts: Floats, population: int) -> list[float]:
+    weeks = (week[~np.isnan(week)] for week in (counts[-7:], counts[-14:-7]))
+    last, before = (week.sum() / max(len(week), 1) for week in weeks)
+    return [_on_log_scale(last / population), (last + 0.5) / (last + before + 1)]
+
+
+def _on_log_scale(share: float) -> float:
+    return 1 + math.log10(share + 1e-300) / 10
 
 
 def _others(limited: dict[str, float], usual: str) -> list[str]:
@@ -109,10 +127,10 @@ class Agent:
     def abilities(self) -> Abilities:
         return Abilities(levels=None if self._levels is None else tuple(self._levels))
 
-    def plan(self, belief: Belief, situation: Situation) -> AnyLevel:
+    def plan(self, belief: Belief | None, situation: Situation) -> AnyLevel:
         """The levels that the agent's action stands for."""
         action = self._act(observe(belief, situation))
-        limits = situation.goal.limits(belief.model)
+        limits = situation.goal.limits(model_of(belief, situation))
         return _level(action, self._levels, limits, situation.day)
 
 
@@ -164,8 +182,9 @@ class EpidemicEnv(gymnasium.Env[Features, Any]):
         self._set_up()
         for level in self._levels or ():
             check_level(level, self._scenario.model, self._scenario.goal, "levels")
-        situation = Situation(days=self._scenario.days, goal=self._scenario.goal)
-        features = observe(Belief.certain(self._scenario.model), situation)
+        scenario, reports = self._scenario, ReportsSoFar(self._scenario.knowledge, [])
+        situation = Situation(days=scenario.days, goal=scenario.goal, reports=reports)
+        features = observe(None if self._on_reports else Belief.certain(scenario.model), situation)
         self.observation_space = gymnasium.spaces.Box(0, 1, features.shape, np.float32)
         self.action_space = (
             gymnasium.spaces.Box(0, 1, (len(self._limits.controls),), np.float32)
@@ -221,6 +240,7 @@ class EpidemicEnv(gymnasium.Env[Features, Any]):
         scenario, estimator, every, minimise = self._given
         self._order = _Order(minimise or None)
         policy = Policy(self._order, estimator, every=every)
+        self._on_reports = isinstance(policy.estimator, Reports)
         self._scenario = scenario.replace(policies={"agent": policy})
         self._limits = self._scenario.goal.limits(self._scenario.model)
         self._loop: Loop | None = None
@@ -253,4 +273,6 @@ class EpidemicEnv(gymnasium.Env[Features, Any]):
         return float(cost + self._cap_penalty * breach + self._size_penalty * max(oversize, 0))
 
     def _observe(self, loop: Loop) -> Features:
-        return observe(loop.belief(0), loop.policy_runs[0].situation())
+        return observe(
+            None if self._on_reports else loop.belief(0), loop.policy_runs[0].situation()
+        )

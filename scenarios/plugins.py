@@ -63,6 +63,7 @@ ESTIMATORS = Family(
         "ensemble": estimators.Ensemble,
         "particle": estimators.Particle,
         "mhe": estimators.MHE,
+        "reports": estimators.Reports,
     },
 )
 CONTROLLERS = Family(

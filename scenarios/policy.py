@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field
 from ..controllers import Abilities, Controller, Goal, Situation
 from ..controllers.contract import Planner
 from ..controllers.objective import Objective
-from ..estimators import Belief, Clairvoyant, Estimator
+from ..estimators import Belief, Clairvoyant, Estimator, Reports
 from ..estimators.oracles import Oracle
 from ..inputs.errors import InputError, suggest, under
 from ..inputs.spec import Count, Positive, PositiveShare, Spec, Whole, canonical, look_up, rekey
@@ -115,6 +115,11 @@ class Policy(Spec):
             )
             if self.every and not self.feedback and not self.abilities.one_level:
                 raise InputError("has no effect on a plan made once. Add an `estimator`.", "every")
+            if isinstance(self.estimator, Reports) and self.controller._needs_belief:
+                name = type(self.controller).__name__
+                raise InputError(
+                    f"gives no belief, and {name} plans from one. Try 'ekf'.", "estimator"
+                )
         if self.assumes is not None and not self.feedback:
             raise InputError("has no effect on a plan made once. Add an `estimator`.", "assumes")
         if self.shield is not None and not goal.limits(model).caps:
@@ -145,7 +150,7 @@ class Policy(Spec):
         if days / self.modulate > 1e5:
             raise InputError("gives more than 100,000 periods. Take a longer one.", "modulate")
 
-    def planner(self) -> Callable[[Belief, Situation], Any]:
+    def planner(self) -> Callable[[Belief | None, Situation], Any]:
         """The controller for one run, with a memory of its own."""
         controller = self.controller
         options = copy.deepcopy(self.options)
@@ -215,7 +220,7 @@ class _Configured:
         return copy.deepcopy(self.kind)
 
 
-def estimator_for_run(policy: Policy) -> Estimator | Oracle:
+def estimator_for_run(policy: Policy) -> Estimator | Oracle | Reports:
     """The policy's estimator, for one run."""
     estimator: Any = policy.estimator
     return estimator.make() if isinstance(estimator, _Configured) else estimator  # type: ignore[no-any-return]
@@ -272,7 +277,7 @@ def _estimator(given: Any) -> Any:
         raise InputError('needs one `kind`, as in { kind = "particle", members = 2000 }.')
     found = ESTIMATORS.find(kinds[0])
     kind = found if inspect.isclass(found) else type(found)
-    if not issubclass(kind, Estimator | Oracle):
+    if not issubclass(kind, Estimator | Oracle | Reports):
         raise InputError(f"needs a name, or a class with start, update and belief, not {found!r}.")
     if issubclass(kind, Spec):
         return kind(**options) if kind is found else found.replace(**options)

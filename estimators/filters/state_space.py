@@ -30,7 +30,7 @@ from ...plant.numerics.symbols import built_once, symbolic_work, total
 from ...plant.reporting import quantity_name
 from ...plant.uncertainty import StreamUncertainty, drifted
 from ..belief import Belief, deferred
-from ..contract import Knowledge, Observation
+from ..contract import Knowledge, Observation, counts_of
 from ..forecast import demographic_variance
 from .measurement import (
     KNOWN,
@@ -267,11 +267,7 @@ class StateSpace:
 
     def counts(self, observation: Observation) -> Iterator[Report]:
         """A day's reports, leaving out those from which nothing can be learnt."""
-        censuses = len(self.reporting.prevalence)
-        values = [observation.cases, *observation.prevalence]
-        values += [math.nan] * (1 + censuses - len(values))
-        values += [observation.streams.get(name, math.nan) for name in self.reporting.streams]
-        for k, value in enumerate(values):
+        for k, value in enumerate(counts_of(observation, self.reporting)):
             if not math.isnan(value):
                 span = self.channels[k].span if k else observation.span
                 if measurement := self.measurement(k, observation.day, span):

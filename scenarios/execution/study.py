@@ -14,7 +14,7 @@ from ...inputs.spec import look_up
 from ...plant.numerics import interrupts
 from ..loop.batch import Batch
 from ..loop.closed_loop import Loop, Orders
-from ..loop.policy_run import plan_once
+from ..loop.open_loop import plan_once
 from ..policy import Policy
 from ..results import folder, manifest
 from ..scenario import Scenario

@@ -18,7 +18,8 @@ from ...inputs.errors import InputError, under
 from ...plant.numerics import interrupts
 from ..loop.batch import ALL_RUNS, NO_DAY, Batch
 from ..loop.closed_loop import Loop, Orders
-from ..loop.policy_run import Note, plan_once
+from ..loop.open_loop import plan_once
+from ..loop.policy_run import Note
 from ..own_code import describe
 from ..scenario import Scenario
 from .workers import WorkerError

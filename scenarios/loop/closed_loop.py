@@ -104,7 +104,10 @@ class Loop:
         orders = [Orders(self._none, [])] * len(self.runs)
 
         def collect(row: int, policy_run: PolicyRun) -> None:
-            recoveries = [Note(day, "recovered", text) for day, text in self.belief(row).notes]
+            belief = self.belief(row)
+            recoveries = (
+                [Note(day, "recovered", text) for day, text in belief.notes] if belief else []
+            )
             orders[row] = Orders(policy_run.applied, policy_run.notes + recoveries)
 
         self._for_each_run(collect)
@@ -144,7 +147,7 @@ class Loop:
 
         self._for_each_run(observe)
 
-    def belief(self, row: int) -> Belief:
+    def belief(self, row: int) -> Belief | None:
         """What one policy run believes now."""
         epidemics, policy_run = self.epidemics, self.policy_runs[row]
         if not policy_run.sees_truth:
@@ -154,8 +157,8 @@ class Loop:
         return policy_run.belief(truth)
 
     def _remember(self, row: int) -> None:
-        if row < self._kept:
-            names, values = estimates(self.belief(row), self._capped)
+        if row < self._kept and (belief := self.belief(row)):
+            names, values = estimates(belief, self._capped)
             self._beliefs[names][row, self.policy_runs[row].day] = values
 
     def _for_each_run(self, step: Callable[[int, PolicyRun], object]) -> None:

@@ -5,24 +5,32 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ...controllers import GoalError, Situation
+import numpy as np
+
+from ...controllers import MPC, GoalError, Situation
 from ...controllers.compliance import EXACT, PRINT_MARGIN
 from ...controllers.goal import cap_key
 from ...controllers.guard.guard import Account, Guard
 from ...controllers.moves import Rules
 from ...controllers.rolling import HORIZONS_PLANNED, horizon
 from ...controllers.stocks import Ledger
-from ...estimators import Belief, Observation
-from ...estimators.contract import Days
+from ...estimators import EKF, Belief, Observation, Reports
+from ...estimators.belief import has_spread
+from ...estimators.contract import Days, counts_of
 from ...estimators.filters.filter import Filter
 from ...estimators.oracles import Oracle, TrueState
+from ...estimators.reports import ReportsSoFar
 from ...inputs.errors import InputError
-from ...plant.controls import AnyLevel, AnySchedule, Stairs
+from ...plant import Uncertainty
+from ...plant.controls import BARE, AnyLevel, AnySchedule, Stairs
 from ...plant.numerics import random
+from ...plant.numerics.arrays import Floats
 from ...plant.schedule import TIME_TOLERANCE
+from ..own_code import describe
 from ..policy import Policy, estimator_for_run
 from ..scenario import Scenario
-from .answers import PolicyError, as_plan, gives_levels
+from ..truth import Truth
+from .answers import PolicyError, as_plan
 
 SHIELDED = "shielded"
 """The kind of a note on an order that the shield raised."""
@@ -30,6 +38,11 @@ MODULATED = (
     "Its risk is reckoned for the planned levels. Switching them off and on with `modulate` "
     "raises the peaks, so the caps may be broken far more often."
 )
+NO_SPREAD = (
+    "Its belief has no spread, although the scenario is noisy. So its `risk` or `shield` allows "
+    "for no error in the estimate, and the caps may be broken far more often."
+)
+_NO_BELIEF = 'With estimator = "reports" the belief is None. Read situation.reports, or use "ekf".'
 _TOO_LATE = "The cap is broken before the first order can take effect."
 _CUT_OFF = "The plan reached past the scenario's days, and was cut off there."
 _RAISED = "The shield raised an order, to keep the risk of a breach."
@@ -46,9 +59,15 @@ class Note(NamedTuple):
 
 
 class PolicyRun:
-    """The controller and estimator of one run, and the levels that they have ordered."""
+    """The controller and estimator of one run, and the levels that they have ordered.
 
-    def __init__(self, scenario: Scenario, policy: Policy, run: int) -> None:
+    A policy on raw reports gets a filter `beside` it, if one is given, or if its shield or a total
+    needs a belief.
+    """
+
+    def __init__(
+        self, scenario: Scenario, policy: Policy, run: int, beside: Filter | None = None
+    ) -> None:
         self._scenario, self._policy = scenario, policy
         self._plan = policy.planner()
         self._memory = None
@@ -59,12 +78,21 @@ class PolicyRun:
         self._rules = Rules.of(policy.abilities, scenario.model, scenario.goal)
         self._rng = random.generator(scenario.seed, run, "controller")
         self._estimator: Any = estimator_for_run(policy)
+        self._on_reports = isinstance(self._estimator, Reports)
+        if self._on_reports:
+            needed = policy.shield or self._limits.totals.keys() - {BARE}
+            self._estimator = beside or (EKF() if needed else None)
         self.sees_truth = isinstance(self._estimator, Oracle)
+        self._estimates = not (self._estimator is None or self.sees_truth)
         self._filters = isinstance(self._estimator, Filter)
         self.estimator_state: Any = None
-        if policy.feedback and not isinstance(self._estimator, Oracle):
+        if self._estimates:
             rng = random.generator(scenario.seed, run, "estimator")
             self.estimator_state = self._estimator.start(self._knowledge, rng)
+        self.reported: list[Floats] = []
+        """The counts [day, stream] of consecutive days."""
+        risk = policy.controller.risk if isinstance(policy.controller, MPC) else None
+        self._wants_spread = bool((risk or policy.shield) and self._estimates and _noisy(scenario))
         rolls = scenario.goal.open_ended and policy.feedback
         self._rolling = rolls and HORIZONS_PLANNED * horizon(scenario.model, policy.period)
         """For an open-ended goal: how far off the policy is told that the last day is."""
@@ -80,34 +108,36 @@ class PolicyRun:
 
     def observe(self, observation: Observation) -> None:
         """Take in the reports of one more day."""
-        self.day += 1
-        if not self.sees_truth:
-            self.estimator_state = self._estimator.update(self.estimator_state, observation)
+        self.reported.append(np.array([counts_of(observation, self._knowledge.reporting)]))
+        self._update(observation)
 
     def observe_days(self, days: Days, each_day: Callable[[], None] | None = None) -> None:
         """Take in those of several days, with a call after each. A filter does many at once."""
         first, end, daily = self.day, self.day + len(days.counts), each_day is not None
-        while self.day < end and (daily or not self.sees_truth):
+        self.reported.append(days.counts)
+        while self.day < end and (daily or self._estimates):
             done = self.day - first
             rest = Days(days.levels[done:], days.counts[done:]) if done else days
             states = self._filters and self._estimator._take_in(self.estimator_state, rest, daily)
             for state in states or [None]:
                 if state is None:
-                    self.observe(rest.observation(0, self.day + 1, self._knowledge))
+                    self._update(rest.observation(0, self.day + 1, self._knowledge))
                 else:
                     self.estimator_state, self.day = state, state.day
                 if each_day:
                     each_day()
         self.day = end
 
-    def belief(self, truth: TrueState | None = None) -> Belief:
-        """Today's belief. Only the two oracles look at `truth`."""
+    def belief(self, truth: TrueState | None = None) -> Belief | None:
+        """Today's belief, if there is an estimator. Only the two oracles look at `truth`."""
+        if self._estimator is None:
+            return None
         if not self.sees_truth:
             belief = self._estimator.belief(self.estimator_state)
         elif truth is None:
             raise InputError("'perfect' and 'clairvoyant' need a simulated truth.", "estimator")
         else:
-            belief = self._estimator.reveal(self._knowledge, truth, self.day, self._last_level())
+            belief = self._estimator.reveal(self._knowledge, truth, self.day, self.last_level())
         if not isinstance(belief, Belief) or not math.isfinite(
             sum(belief.state.tolist()) + sum(belief.parameters.tolist())
         ):
@@ -116,22 +146,30 @@ class PolicyRun:
             raise PolicyError(f"the estimator's belief is for day {belief.day}.")
         return belief
 
-    def decide(self, belief: Belief, *, once: bool = False) -> Any:
+    def decide(self, belief: Belief | None, *, once: bool = False) -> Any:
         """Plan from a belief, and order the plan. Gives the controller's own answer."""
-        policy, effect = self._policy, self.day + self._policy.delay
+        policy, effect, ahead = self._policy, self.day + self._policy.delay, None
         if effect >= self._scenario.days:
             return None
         started = time.perf_counter()
-        if policy.delay and not self.day:
-            self._check_wait(belief, effect, once)
-        self._ledger.update(belief, self.applied)
-        situation, ahead = self.situation(once), belief.after(self.applied, policy.delay)
-        plan = as_plan(answer := self._plan(ahead, situation), situation, self._limits)
+        if belief is not None:
+            if policy.delay and not self.day:
+                self._check_wait(belief, effect, once)
+            if self._wants_spread and self.day:
+                self._wants_spread = False
+                self.notes += [] if has_spread(belief) else [Note(self.day, "relaxed", NO_SPREAD)]
+            self._ledger.update(belief, self.applied)
+            ahead = belief.after(self.applied, policy.delay)
+        situation = self.situation(once)
+        answer = (
+            self._plan_on_reports(situation) if self._on_reports else self._plan(ahead, situation)
+        )
+        plan = as_plan(answer, situation, self._limits)
         self._memory, schedule = plan.memory, plan.schedule
         if plan.note or plan.status != "ok":
             kind = "info" if plan.status == "ok" else plan.status
             self.notes.append(Note(self.day, kind, plan.note or f"The plan's status was '{kind}'."))
-        if policy.shield:
+        if policy.shield and ahead:
             schedule = self._shielded(schedule, ahead, situation, policy.shield)
         self._order(schedule, effect, effect + (situation.every or math.inf))
         self.decisions += 1
@@ -151,12 +189,26 @@ class PolicyRun:
             memory=self._memory,
             rng=self._rng,
             totals=self._ledger.totals(self.applied, effect),
+            reports=ReportsSoFar(self._knowledge, self.reported),
         )
 
     def guard(self, belief: Belief) -> Guard:
         """Build a guard for today's decision, which can tell the chance of a breach."""
         situation, ahead = self.situation(), belief.after(self.applied, self._policy.delay)
         return Guard(ahead, situation, self._rules.moves(situation), 1.0, None)
+
+    def _update(self, observation: Observation) -> None:
+        self.day += 1
+        if self._estimates:
+            self.estimator_state = self._estimator.update(self.estimator_state, observation)
+
+    def _plan_on_reports(self, situation: Situation) -> Any:
+        try:
+            return self._plan(None, situation)
+        except (TypeError, AttributeError) as error:
+            if "NoneType" in str(error):
+                raise PolicyError(f"{describe(error)}. {_NO_BELIEF}") from error
+            raise
 
     def _shielded(
         self, schedule: AnySchedule, belief: Belief, situation: Situation, risk: float
@@ -207,30 +259,11 @@ class PolicyRun:
             self.notes.append(Note(self.day, "relaxed", _CUT_OFF))
         self.applied = self.applied.then(effect, schedule).until(days) if period else self.ordered
 
-    def _last_level(self) -> AnyLevel:
+    def last_level(self) -> AnyLevel:
+        """The mean levels of the day just past."""
         return self._limits.controls.mean(self.applied, self.day - 1, self.day)
 
 
-def plan_once(scenario: Scenario, policy: Policy) -> PolicyRun:
-    """An open-loop policy's orders, made on day 0 from the model alone.
-
-    A rule that gives one level at a time is played against the model's own epidemic.
-    """
-    model = scenario.model
-    run = PolicyRun(scenario, policy, 0)
-    if not gives_levels(run.decide(Belief.certain(model), once=True)):
-        if policy.every:
-            raise InputError("has no effect on a plan made once. Add an `estimator`.", "every")
-        return run
-    run = PolicyRun(scenario, policy, 0)
-    state = model.initial_state()
-    for day in range(0, scenario.days, policy.period):
-        run.day = day
-        try:
-            run.decide(Belief.certain(model, day, state, run._last_level()))
-        except PolicyError as error:
-            raise PolicyError(f"on day {day} of the model's epidemic, {error}") from None
-        span = day, min(day + policy.period, scenario.days)
-        segment = model.dynamics.advance(state, model.parameter_vector(), run.applied, *span)
-        state = segment.states[0]
-    return run
+def _noisy(scenario: Scenario) -> bool:
+    """Whether the plant may do anything but what the model says."""
+    return scenario.uncertainty != Uncertainty() or scenario.truth != Truth()

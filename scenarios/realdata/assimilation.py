@@ -47,7 +47,6 @@ class Assimilation:
 
     def __init__(self, setup: Setup) -> None:
         self._setup, scenario, policy = setup, setup.scenario, setup.policy
-        self._policy_run = PolicyRun(scenario, policy, setup.run)
         self._resumed = setup.today % policy.period == 0 and not setup.horizon
         self._controls = scenario.model.dynamics.controls
         self.capped = [
@@ -61,13 +60,14 @@ class Assimilation:
                 longest_span=int(setup.record.spans.max()),
                 adaptive=policy.estimator.adaptive if isinstance(policy.estimator, MHE) else True,
             )
+        self._policy_run = PolicyRun(scenario, policy, setup.run, self._filter)
         rng = random.generator(scenario.seed, setup.run, "estimator")
         self.filter_state: FilterState = self._filter.start(scenario.knowledge_of(policy), rng)
         self.ranks: list[float] = []
         """For each recent count of the leading series, the share of its forecast that lay below
         it."""
         self.history = self._follow()
-        self.belief: Belief = self._policy_run.belief()
+        self.belief = self._believed()
 
     def decide(self) -> Decision:
         """Today's order."""
@@ -80,7 +80,7 @@ class Assimilation:
             if policy.abilities.optimises:
                 shift = _to_grid(today, policy.abilities.step or policy.period)
             policy_run = PolicyRun(scenario.replace(days=scenario.days + shift), policy, setup.run)
-            policy_run.day = today + shift
+            policy_run.day, policy_run.reported = today + shift, self._policy_run.reported
             policy_run.ordered = policy_run.applied = _moved(self._controls, setup.levels, shift)
         heard = len(policy_run.notes)
         belief = replace(self.belief, day=policy_run.day)
@@ -92,6 +92,11 @@ class Assimilation:
         )
         messages, guard = [note.message for note in notes], policy_run.guard(belief)
         return Decision(schedule, (*kinds, "ok")[0], messages, self._resumed, guard)
+
+    def _believed(self) -> Belief:
+        belief = self._policy_run.belief()
+        assert belief is not None  # a policy on raw reports has a filter beside it
+        return belief
 
     def strongest(self) -> Floats:
         """The levels that do most against the caps, of those that the policy may order today."""
@@ -122,7 +127,7 @@ class Assimilation:
             else:
                 self.filter_state = self._filter.update(self.filter_state, observation)
             expected = fitted(self.filter_state, observation)
-            believed = dict(zip(*estimates(policy_run.belief(), self.capped), strict=True))
+            believed = dict(zip(*estimates(self._believed(), self.capped), strict=True))
             row = [
                 value
                 for each in setup.records
