@@ -2,6 +2,7 @@
 
     python benchmarks/release.py [ROW ...]
 
+The rows `command` and `first-use` time whole processes, the latter with nothing compiled.
 Each side is a process of its own on one core. They take turns, so that a slow spell of the machine
 hits both. The earlier release is taken from the git history.
 """
@@ -20,22 +21,19 @@ import numpy as np
 
 ROOT = Path(__file__).resolve().parents[1]
 RELEASE, FIRST_RELEASE = "ae6d5c3", "9b1a7d6"
-ROUNDS = 3
+ROUNDS = 5
+"""Each meets other epidemics. One more comes first, to compile."""
 EQUAL_COST = 0.04
 """Relative, of the mean cost over a row's few runs. The two guards do not give the same orders."""
 LADDER = {"levels": [0, 0.2575, 0.515, 0.7724], "dwell": 14}
 ROWS = {  # the scenario, the policy or its name there, and the runs of a round
-    "threshold": ("uncertain-outbreak", {"controller": "threshold", "on": 0.03}, 64),
-    "own-rule": ("own", {"controller": "rule"}, 64),
-    "shield": ("uncertain-outbreak", {"controller": "none", "shield": 0.05}, 32),
-    "own-shield": ("own", {"controller": "rule", "shield": 0.05}, 16),
-    "mpc": ("uncertain-outbreak", "feedback", 16),
-    "ladder": (
-        "uncertain-outbreak",
-        {"controller": "mpc", "risk": 0.05} | LADDER,
-        6,
-    ),
-    "seijr": ("seijr", "feedback", 4),
+    "threshold": ("uncertain-outbreak", {"controller": "threshold", "on": 0.03}, 200),
+    "own-rule": ("own", {"controller": "rule"}, 200),
+    "shield": ("uncertain-outbreak", {"controller": "none", "shield": 0.05}, 50),
+    "own-shield": ("own", {"controller": "rule", "shield": 0.05}, 40),
+    "mpc": ("uncertain-outbreak", "feedback", 30),
+    "ladder": ("uncertain-outbreak", {"controller": "mpc", "risk": 0.05} | LADDER, 6),
+    "seijr": ("seijr", "feedback", 8),
     "vaccine-race": ("vaccine-race", "feedback", 4),
     "schools": ("schools", "by-setting-feedback", 2),
     "open-loop": (
@@ -44,6 +42,7 @@ ROWS = {  # the scenario, the policy or its name there, and the runs of a round
         20_000,
     ),
 }
+WHOLE = "command", "first-use"
 
 
 def rule(belief):
@@ -86,15 +85,16 @@ def serve():
     from epiloop.scenarios import run
 
     for line in sys.stdin:
-        scenario = scenario_of(line.strip())
+        row, seed = line.split()
+        scenario = scenario_of(row).replace(seed=int(seed))
         started = time.process_time()
         runs = run(scenario, workers=1, keep=0).runs
         seconds = (time.process_time() - started) / len(runs)
         print(json.dumps([seconds, runs["cost"].mean()]), flush=True)
 
 
-def side(folder, commit):
-    """Start a process that imports epiloop from a commit, or else from this checkout."""
+def environment_of(folder, commit):
+    """Set up to import epiloop from a commit, or else from this checkout."""
     package = folder / (commit or "now") / "epiloop"
     package.parent.mkdir(parents=True, exist_ok=True)
     if commit and not package.exists():
@@ -104,30 +104,65 @@ def side(folder, commit):
     elif not commit:
         package.unlink(missing_ok=True)
         package.symlink_to(ROOT)
+    return os.environ | {"PYTHONPATH": str(package.parent)}
+
+
+def side(folder, commit):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    environment = os.environ | {"PYTHONPATH": str(package.parent)}
-    return subprocess.Popen([sys.executable, "-P", __file__, "--serve"], env=environment, **pipes)
+    command = [sys.executable, "-P", __file__, "--serve"]
+    return subprocess.Popen(command, env=environment_of(folder, commit), **pipes)
 
 
-def ask(process, row):
-    print(row, file=process.stdin, flush=True)
+def ask(process, row, seed):
+    print(row, seed, file=process.stdin, flush=True)
     return json.loads(process.stdout.readline())
+
+
+def whole_process(folder, commit, row):
+    """The processor seconds of `epiloop run sereno`. For the first use it has only two runs."""
+    with tempfile.TemporaryDirectory() as scratch:
+        environment, options = environment_of(folder, commit), ["--workers", "1", "--out", "out"]
+        if row == "first-use":
+            environment, options = (
+                environment | {"NUMBA_CACHE_DIR": scratch},
+                [*options, "--runs", "2"],
+            )
+        command = [
+            sys.executable,
+            "-P",
+            "-c",
+            "from epiloop.cli import main; main()",
+            "run",
+            "sereno",
+        ]
+        before = sum(os.times()[2:4])
+        subprocess.run(
+            [*command, *options], env=environment, cwd=scratch, check=True, capture_output=True
+        )
+        return sum(os.times()[2:4]) - before
 
 
 def main(rows):
     folder = Path(tempfile.gettempdir()) / "epiloop-releases"  # it keeps their machine code
-    print("| Work | Before, ms | Now, ms | Ratio | Gap in mean cost |\n|---|---|---|---|---|")
+    print("| Work | Before, ms | Now, ms | Ratio | Its range | Gap in mean cost |")
+    print("|---|---|---|---|---|---|")
     with (
         side(folder, RELEASE) as last,
         side(folder, FIRST_RELEASE) as first,
         side(folder, "") as now,
     ):
         for row in rows:
-            sides = first if row == "open-loop" else last, now
-            rounds = [[ask(each, row) for each in sides] for _ in range(1 + ROUNDS)][1:]
+            if row in WHOLE:
+                rounds = [[(whole_process(folder, commit, row), 1) for commit in (RELEASE, "")]]
+            else:
+                sides = first if row == "open-loop" else last, now
+                rounds = [[ask(each, row, seed) for each in sides] for seed in range(1 + ROUNDS)][
+                    1:
+                ]
             (before, old_cost), (after, cost) = np.mean(rounds, axis=0)
-            gap = cost / old_cost - 1
-            cells = f"{1e3 * before:.3g} | {1e3 * after:.3g} | {before / after:.2f} | {gap:+.1%}"
+            ratios, gap = [old[0] / new[0] for old, new in rounds], cost / old_cost - 1
+            times = f"{1e3 * before:.3g} | {1e3 * after:.3g} | {before / after:.2f}"
+            cells = f"{times} | {min(ratios):.1f} to {max(ratios):.1f} | {gap:+.1%}"
             print(f"| {row} | {cells} |" + " NOT EQUAL" * int(abs(gap) > EQUAL_COST), flush=True)
 
 
@@ -135,4 +170,4 @@ if __name__ == "__main__":
     if sys.argv[1:] == ["--serve"]:
         serve()
     else:
-        main(sys.argv[1:] or ROWS)
+        main(sys.argv[1:] or [*ROWS, *WHOLE])

@@ -103,13 +103,13 @@ def _drawn_on(equations: Equations, names: tuple[str, ...]) -> Flags:
 
 
 def _controls_in(equations: Equations, names: tuple[str, ...]) -> Flags:
-    outputs = ca.vertcat(ca.SX(0, 1), *(equations.exact.outputs[name] for name in names))
+    outputs = ca.vertcat(ca.SX(0, 1), *(equations.lasting.outputs[name] for name in names))
     return np.array(ca.which_depends(outputs, equations.u, 1, False), dtype=bool)
 
 
 def _nil(equations: Equations, name: str) -> bool:
     """Whether an output is 0 without measures, tried at an arbitrary state and parameters."""
-    function = ca.Function("nil", [*equations.arguments], [equations.exact.outputs[name]])
+    function = ca.Function("nil", [*equations.arguments], [equations.lasting.outputs[name]])
     parameters = np.linspace(0.3, 0.7, equations.p.numel())
     return float(function(1 / len(equations.names), parameters, 0, 0, 0)) == 0
 

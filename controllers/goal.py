@@ -307,7 +307,8 @@ class Limits:
         for name, cap in self.caps.items():
             if (
                 cap > 1
-                and OUTSIDE not in dynamics.structure.sources
+                and name not in np.array(dynamics.names)[dynamics.structure.auxiliary]
+                and OUTSIDE not in dynamics.structure.sources[: dynamics.equations.trace.own_flows]
                 and not len(dynamics.structure.vectors)
             ):
                 # With everyone in one compartment, a share of people is at most 1.

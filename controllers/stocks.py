@@ -66,13 +66,13 @@ class Ledger:
         limits = self._limits
         index = self._names.index(name)
         drawing = drawn_on(self._belief.model, name)
-        stock = limits.totals[name]
+        stock, lags = limits.totals[name], self._belief.model.dynamics.equations.lags
         if not drawing.any():
             return schedule, False
 
         def over(stop: float) -> float:
-            """By how much the stock is overdrawn, with what the lowest levels need afterwards."""
-            if limits.lowest[drawing].any():
+            """By how much the stock is overdrawn, with what is still used after a stop."""
+            if lags or limits.lowest[drawing].any():
                 used = self._used_by(_stopped(limits, schedule, drawing, stop), self._days)
             else:
                 used = self._used_by(schedule, stop)

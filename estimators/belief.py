@@ -147,7 +147,7 @@ class Belief:
         if name in self.reporting:
             return self.reporting[name][learnt]
         if name == "Rt":
-            return dynamics.rt(states, parameters, self.level, self.day)
+            return dynamics.current_rt(states, parameters, self.level, self.day)
         return dynamics.outputs((name,), states, parameters, self.level, self.day)[:, 0]
 
 

@@ -32,6 +32,8 @@ _DIRECTIONS = 400
 """Along so many the fixed samples are made normal, which is enough for some twenty unknowns."""
 _LOOK_EVERY, _LOOK_EVERY_WITHOUT_NOISE = 2, 32
 """Days between looks at whether a block of samples can still rise."""
+_CAUGHT_UP = 1e-4
+"""Relative, per day: a slower rise in transmission is the end of a lag."""
 _HIGH_DAY = 2.0
 """Standard deviations of the daily noise. What falls even on such a day is not turned by chance."""
 
@@ -235,7 +237,10 @@ def _rises(equations: Equations, outputs: tuple[str, ...], varying: bytes) -> Na
     form, e = equations.exact, equations
     values = ca.vertcat(*(form.outputs[name] for name in outputs))
     slopes = ca.jtimes(values, e.x, form.derivative)
-    steepest = ca.mmax(ca.vertcat(slopes, form.derivative[e.structure.transient.tolist()]))
+    # While people still catch up with milder levels, the outbreak may yet turn.
+    new, lagging = form.outputs["incidence"], e.structure.auxiliary.tolist()
+    easing = [ca.jtimes(new, e.x[j], form.derivative[j]) - _CAUGHT_UP * new for j in lagging]
+    steepest = ca.mmax(ca.vertcat(slopes, form.derivative[e.structure.transient.tolist()], *easing))
     raised = ca.substitute(steepest, e.p[TRANSMISSION], e.h * e.p[TRANSMISSION])
     rises = ca.vertcat(values, steepest, raised)
     return Native.for_lanes(e.arguments, rises, shared_entries(e, varying))

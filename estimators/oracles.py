@@ -77,7 +77,7 @@ def translate(state: Floats, source: Model, target: Model) -> Floats:
 def _roles(model: Model) -> list[str]:
     structure = model.dynamics.structure
     members = {
-        "vector": structure.vectors,
+        "vector": np.append(structure.vectors, structure.auxiliary),
         "susceptible": structure.susceptible,
         "prevalent": structure.prevalent,
         "latent": structure.infected,

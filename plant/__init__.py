@@ -12,6 +12,7 @@ from .models.grouped import ByGroup, GroupedModel
 from .models.hospital import Hospital
 from .models.model import Model
 from .reporting import Census, Delay, Reporting, Stream
+from .response import Response
 from .schedule import Schedule
 from .uncertainty import Distribution, Uncertainty
 
@@ -33,6 +34,7 @@ __all__ = [
     "Model",
     "ModelWarning",
     "Reporting",
+    "Response",
     "Schedule",
     "Schedules",
     "Stream",

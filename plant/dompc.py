@@ -52,7 +52,7 @@ def to_do_mpc(model: Model) -> Any:
         x, u = variables("_x", e.names), variables("_u", e.controls.names)
         p = ca.vertcat(variables("_p", model.parameter_names), *[1] * len(FACTOR_NAMES))
         t = variables("_tvp", "t") if e.timed else 0
-        form = e.form(SMOOTH_RAMP_WIDTH, SMOOTH_FASTEST, gentle=True, achieved=e.u)
+        form = e.form(SMOOTH_RAMP_WIDTH, SMOOTH_FASTEST, gentle=True, capped=False)
         shown = {name: form.outputs[name] for name in ("prevalence", *e.trace.outputs)}
         function = ca.Function("f", [e.x, e.p, e.u, e.t], [form.derivative, *shown.values()])
         derivative, *outputs = function(x, p, u, t)

@@ -101,7 +101,10 @@ class Epidemics:
         self._people = None
         self._steps_per_day = np.zeros(len(runs))
         if plant.demographic:
-            initial = whole(initial, model.population, self._dynamics.structure.infected)
+            structure = self._dynamics.structure
+            auxiliary, initial[:, structure.auxiliary] = initial[:, structure.auxiliary], 0.0
+            initial = whole(initial, model.population, structure.infected)
+            initial[:, structure.auxiliary] = auxiliary
             self._people = tracker.whole_people(model.population)
             fastest = speeds(self._dynamics, model.disease_free_state(), self.parameters).anywhere
             self._steps_per_day = fastest / _WHOLE_PERSON_STEP

@@ -158,8 +158,8 @@ def people_at_start(model: Model) -> float:
 
 
 def _people(model: Model) -> float:
-    vectors = model.dynamics.structure.vectors
-    return float(np.delete(model.initial_state(), vectors).sum()) if len(vectors) else 1.0
+    structure = model.dynamics.structure
+    return float(model.initial_state()[structure.people].sum()) if len(structure.vectors) else 1.0
 
 
 def final_size(model: Model, first: Floats, infections: Floats, susceptible: Floats) -> Floats:

@@ -32,7 +32,7 @@ def seeded(model: Model, infected: float, immune: float = 0.0) -> Model:
 def recovered(model: Model) -> Ints:
     """The places of the people who are neither susceptible, ill nor dead. Wards come last."""
     structure = model.dynamics.structure
-    special = {*structure.susceptible, *structure.infected, *structure.dead, *structure.vectors}
-    places = [place for place in range(structure.size) if place not in special]
+    special = {*structure.susceptible, *structure.infected, *structure.dead}
+    places = [place for place in structure.people.tolist() if place not in special]
     moving_on = {place for place in places if structure.next_to(place) & {*places, *structure.dead}}
     return np.array(sorted(places, key=moving_on.__contains__), dtype=np.int64)

@@ -11,7 +11,7 @@ from scipy import special
 
 from ..inputs.errors import InputError, under
 from ..inputs.spec import Correlation, NonNegative, Spec, canonical, rekey
-from .models.model import Model
+from .models.model import Model, response_parameters
 from .numerics.arrays import Floats, Symbol
 from .numerics.slots import FACTOR_NAMES
 from .reporting import CASES, Channel, Reporting
@@ -163,6 +163,37 @@ def _jumps(value: Any) -> Any:
     return Distribution(**value) if own else Jumps(**value)
 
 
+class FatigueUncertainty(Spec):
+    """Spreads around the numbers of [response.fatigue]."""
+
+    loss: Distribution | None = None
+    build: Distribution | None = None
+    recovery: Distribution | None = None
+
+
+class ResponseUncertainty(Spec):
+    """Spreads around the numbers of [response]."""
+
+    lag: Distribution | None = None
+    fatigue: FatigueUncertainty | None = None
+
+    def by_parameter(self, model: Model) -> dict[str, Distribution]:
+        """Each spread, under the name of the parameter that it draws."""
+        spreads = {"lag": self.lag} | {f"fatigue.{key}": own for key, own in self.fatigue or ()}
+        names = response_parameters(model)
+        for key in {key for key, own in spreads.items() if own} - names.keys():
+            raise InputError("needs a value under [response] to spread around.", f"response.{key}")
+        return {names[key]: own for key, own in spreads.items() if own}
+
+
+def _response(value: Any) -> Any:
+    """The same goes for a parameter that is called `response`."""
+    if not isinstance(value, dict):
+        return value
+    own = value and set(map(canonical, value)) <= Distribution.model_fields.keys()
+    return Distribution(**value) if own else ResponseUncertainty(**value)
+
+
 class Uncertainty(Spec):
     """Noise in the plant. Any parameter of the model may be given a distribution by name."""
 
@@ -187,6 +218,10 @@ class Uncertainty(Spec):
     """Lasting jumps in transmission."""
     reporting: ReportingUncertainty = ReportingUncertainty()
     """Ascertainment and delay, drawn for each run and learnt by the estimators."""
+    response: Annotated[ResponseUncertainty | Distribution | None, BeforeValidator(_response)] = (
+        None
+    )
+    """The lag and the fatigue, drawn for each run and learnt by the estimators."""
 
     if TYPE_CHECKING:  # a model's own keys are taken too
 
@@ -224,5 +259,11 @@ class Uncertainty(Spec):
             if "jumps" not in map(canonical, names):
                 raise InputError("needs `per_year` and a `factor`.", "jumps")
             given["jumps"] = self.jumps
+        if isinstance(self.response, Distribution):
+            if "response" not in map(canonical, names):
+                raise InputError("needs a spread for the `lag` or the `fatigue`.", "response")
+            given["response"] = self.response
+        elif self.response:
+            given |= self.response.by_parameter(model)
         given = rekey(given, dict.fromkeys([*names, *type(self).model_fields]))
         return {name: spread for name in names if (spread := given.get(name)) is not None}

@@ -159,7 +159,7 @@ class Policy(Spec):
             options = {}
         elif not isinstance(controller, Planner):
             controller = copy.deepcopy(controller)
-        function = controller.plan if isinstance(controller, Controller) else controller
+        function: Any = controller.plan if isinstance(controller, Controller) else controller
         if _wants_situation(function, options):
             return partial(function, **options)
         return lambda belief, situation: function(belief, **options)

@@ -16,6 +16,8 @@ from ..inputs.paths import relative_to
 from ..inputs.spec import Count, Spec, Whole, canonical
 from ..plant import Model, Reporting, Uncertainty
 from ..plant.epidemic import Plant
+from ..plant.models.model import responding
+from ..plant.response import Response
 from . import files
 from .assumptions import assumed
 from .loop.metrics import COLUMNS, Yardstick
@@ -115,6 +117,8 @@ class Scenario(Spec):
     """What planners and estimators believe."""
     goal: Goal = Goal()
     """What policies are asked to achieve."""
+    response: Response | None = None
+    """How people respond to an order. Planners and estimators know it."""
     uncertainty: Uncertainty = Uncertainty()
     """What each run's truth is drawn from, and the estimators' prior."""
     truth: Truth = Truth()
@@ -161,7 +165,7 @@ class Scenario(Spec):
         table = {key: getattr(self, key) for key in ("format", "title", "days", "runs", "seed")}
         settings = self.model.model_dump(exclude_none=True)
         table["model"] = {"kind": MODELS.name_of(type(self.model))} | settings
-        for key in ("goal", "uncertainty", "truth", "reporting", "dates", "fit"):
+        for key in ("goal", "response", "uncertainty", "truth", "reporting", "dates", "fit"):
             part: Spec | None = getattr(self, key)
             given = part.model_dump(exclude_unset=True, exclude_none=True) if part else {}
             if given or (part and key == "reporting"):
@@ -228,6 +232,9 @@ class Scenario(Spec):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        vars(self)["model"] = responding(self.model, self.response)
+        with under("response"):
+            _ = self.model.dynamics  # tracing checks it
         truth = self.plant.model
         with under("goal"):
             self.goal.check(self.model, self.days)

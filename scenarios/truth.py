@@ -9,9 +9,11 @@ from pydantic import ConfigDict, Field, model_validator
 from ..inputs.errors import InputError, under
 from ..inputs.spec import NonNegative, Spec, Whole, canonical, rekey
 from ..plant import Distribution, Model, Reporting
+from ..plant.models.model import responding, response_of, response_parameters
 from ..plant.numerics.slots import FACTOR_NAMES
 from ..plant.prior import Prior, check_range, with_drawn_flows
 from ..plant.reporting import CASES
+from ..plant.response import Fatigue, Response
 from ..plant.uncertainty import StreamUncertainty
 from .plugins import MODELS
 
@@ -29,6 +31,8 @@ class Truth(Spec):
     """[day, factor] pairs: from that day on, transmission is that factor times the original."""
     reporting: dict[str, Any] | None = None
     """Keys of [reporting] whose true values differ."""
+    response: Any = None
+    """Keys of [response] whose true values differ, or of which nobody is told at all."""
 
     if TYPE_CHECKING:  # a model's own keys are taken too
 
@@ -55,6 +59,9 @@ class Truth(Spec):
         model = believed.model
         kind: type[Model] = self.kind or type(model)
         given = rekey(self.model_extra or {}, [*kind.model_fields, *type(self).model_fields])
+        changes = {} if self.response is None else self.response
+        if self.response is not None and "response" in kind.model_fields:  # the model's own
+            given["response"], changes = self.response, {}
         if "population" in given:
             raise InputError("the plant has the model's population. Set it there.", "population")
         inherited = _inherited(model, kind)
@@ -66,7 +73,14 @@ class Truth(Spec):
             )
         truth = kind(**inherited | given) if given or kind is not type(model) else model
 
+        with under("response"):
+            fixed = _by_dotted_key(changes)
+            truth = responding(truth, (response_of(model) or Response()).with_values(fixed))
+            names = response_parameters(truth)
+            _ = truth.dynamics  # tracing checks it
+
         drawn = (inherited.keys() | {"initial", *FACTOR_NAMES}) - given.keys()
+        drawn |= {name for key, name in names.items() if key not in fixed}
         distributions = {
             name: d for name, d in believed.distributions.items() if name.partition("[")[0] in drawn
         }
@@ -129,6 +143,21 @@ def model_class(name: Any) -> type[Model]:
     if not (inspect.isclass(kind) and issubclass(kind, Model)):
         raise InputError(f"{name!r} is not a subclass of epiloop.plant.Model.")
     return kind
+
+
+def _by_dotted_key(changes: Any) -> dict[str, Any]:
+    """The keys of [truth.response], with those of its fatigue written out."""
+    if isinstance(changes, Response):
+        changes = changes.model_dump(exclude_unset=True)
+    if not isinstance(changes, dict):
+        raise InputError("needs a table, such as { lag = 7 }.")
+    changes = rekey(changes, Response.model_fields)
+    if isinstance(tiring := changes.get("fatigue"), dict | Fatigue):
+        with under("fatigue"):
+            tiring = rekey(dict(tiring), Fatigue.model_fields)
+        del changes["fatigue"]
+        changes |= {f"fatigue.{key}": value for key, value in tiring.items()}
+    return dict(changes)
 
 
 def _inherited(model: Model, kind: type[Model]) -> dict[str, Any]:

@@ -48,6 +48,7 @@ def _follows_sir(model: Model) -> list[bool]:
     single = len(structure.carriers) == len(structure.exposed) == len(structure.infections) == 1
     if (
         not single
+        or dynamics.equations.declaration.response.names
         or structure.activity.timed
         or structure.activity.imports
         or dynamics.equations.rough

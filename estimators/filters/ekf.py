@@ -73,8 +73,9 @@ class EKF(Filter):
         controls, size = space.model.dynamics.controls, len(start.mean)
         history = np.empty((len(days.counts) if daily else 2, size + 1, size))
         trends = np.array([each.trend for each in innovations] + [0.0] * len(innovations))
-        given = history, trends, controls.vector(level), *days, (day, changed_on, self.adaptive)
-        count, changed_on = _filter(*_packed(space), start.mean, start.covariance, *given)
+        given = start.mean, start.covariance, history, trends, controls.vector(level)
+        settings = day, changed_on, self.adaptive
+        count, changed_on = _filter(*_packed(space), *given, days.levels, days.counts, settings)
         found, states = trends.tolist(), []
         heard = zip(innovations, found, found[len(innovations) :], strict=False)
         innovations = tuple(

@@ -232,7 +232,7 @@ class Curve:
         transmission = self.changes("transmission", points)
         parameters = self._by_day(points)
         parameters[..., TRANSMISSION] *= transmission
-        rt = dynamics.rt(states[:, 1:], parameters, *self._levels_and_days(len(points)))
+        rt = dynamics.current_rt(states[:, 1:], parameters, *self._levels_and_days(len(points)))
         infected = dynamics.infected(states[:, :1]) + np.cumsum(totals[..., 0], axis=1)
         ascertainment = self.ascertainment(points) * np.ones(transmission.shape)
         return {

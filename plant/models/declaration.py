@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -13,8 +13,9 @@ from ...inputs.errors import InputError, suggest
 from ..controls import BARE, Controls
 from ..numerics.arrays import Ints
 from ..numerics.slots import FACTOR_NAMES
+from ..response import NO_RESPONSE, Response, ResponseStates
 
-_ROLES = ("infected", "prevalent", "dead", "vectors")
+_ROLES = ("infected", "prevalent", "dead", "vectors", "auxiliary")
 _COMMON_OUTPUTS = {"prevalence", "incidence", "susceptible", "Rt", BARE}
 _TAKEN = {
     *FACTOR_NAMES,
@@ -37,11 +38,13 @@ class Declaration:
     prevalent: tuple[str, ...]
     dead: tuple[str, ...]
     vectors: tuple[str, ...]
+    auxiliary: tuple[str, ...]
     control_names: tuple[str, ...]
     parameters: tuple[str, ...]
     has_outputs: bool
     groups: tuple[str, ...] = ()
     controls_by_group: tuple[str, ...] = ()
+    response: ResponseStates = NO_RESPONSE
 
     @classmethod
     def of(cls, model: Any, parameters: tuple[str, ...], **grouping: Any) -> Self:
@@ -50,6 +53,8 @@ class Declaration:
 
         def stated(name: str) -> Any:
             value = () if name in kind.model_fields else getattr(model, name, ())
+            if name == "auxiliary" and not _among(value, kind.compartments):
+                return ()  # an attribute of the model's own
             if isinstance(value, str):
                 raise InputError(f"{kind.__name__}.{name} must be a tuple: write ({value!r},).")
             return value
@@ -71,6 +76,7 @@ class Declaration:
             prevalent=names("prevalent"),
             dead=names("dead"),
             vectors=names("vectors"),
+            auxiliary=names("auxiliary"),
             control_names=names("controls"),
             parameters=parameters,
             has_outputs=has_outputs,
@@ -79,6 +85,13 @@ class Declaration:
         declaration._check()
         return declaration
 
+    def with_response(self, response: Response) -> Self:
+        """The same, with the states of a response after its own."""
+        states = ResponseStates.of(response, self.controls.names, self.control_members)
+        for clash in set(states.names) & {*self.names, *self.parameters, *self.controls.names}:
+            raise InputError(f"needs the name '{clash}', which {self.name} uses. Rename that.")
+        return replace(self, response=states)
+
     def by_group(self, name: str) -> list[str]:
         """A name for each group, or the name alone in a model without groups."""
         return [f"{name}[{group}]" for group in self.groups] or [name]
@@ -86,7 +99,8 @@ class Declaration:
     @cached_property
     def names(self) -> tuple[str, ...]:
         """A name for each entry of the state."""
-        return tuple(each for name in self.compartments for each in self.by_group(name))
+        own = (each for name in self.compartments for each in self.by_group(name))
+        return *own, *self.response.names
 
     @cached_property
     def members(self) -> dict[str, list[int]]:
@@ -149,8 +163,16 @@ class Declaration:
                 raise InputError(f"{name}'s {what} need names of letters, digits and underscores.")
         if not set(self.prevalent) <= set(self.infected):
             raise InputError(f"{name}.prevalent must be among the infected compartments.")
+        for member in {*self.infected, *self.dead, *self.vectors} & set(self.auxiliary):
+            raise InputError(f"{name}.auxiliary names '{member}', which also has another role.")
         for member in {*self.prevalent, *self.dead} & set(self.vectors):
             raise InputError(f"{name}.vectors names '{member}', which also counts as people.")
         clashes = {*names, *self.parameters, *self.control_names} & _TAKEN
         for clash in clashes | set(names) & {*self.parameters, *self.control_names}:
             raise InputError(f"{name} uses the name '{clash}', which is taken. Rename it.")
+
+
+def _among(value: Any, compartments: Iterable[str]) -> bool:
+    """Whether something is a compartment's name, or a list with one in it."""
+    members = [value] if isinstance(value, str) else value
+    return isinstance(members, list | tuple) and any(name in members for name in compartments)

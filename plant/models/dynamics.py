@@ -88,7 +88,10 @@ class Dynamics:
     def rt(
         self, states: Floats, parameters: Floats, level: AnyLevel = 0.0, day: float | Floats = 0.0
     ) -> Floats:
-        """The effective reproduction number: the next-generation matrix's spectral radius."""
+        """The effective reproduction number: the next-generation matrix's spectral radius.
+
+        It is that under lasting levels, with which people have caught up.
+        """
         flows = len(self.structure.infections)
         if flows == 1:  # the matrix is that number
             return self._matrix(states, parameters, self.controls.vector(level), day)[:, 0]
@@ -103,6 +106,14 @@ class Dynamics:
         )
         return np.concatenate([self.rt(*part) for part in parts])
 
+    def current_rt(
+        self, states: Floats, parameters: Floats, level: AnyLevel, day: float | Floats
+    ) -> Floats:
+        """The same under the levels that act just now, which may lag behind those ordered."""
+        if self.equations.lags:
+            level = self._lagged(states, parameters, self.controls.vector(level), day)
+        return self.rt(states, parameters, level, day)
+
     def signals(
         self,
         names: tuple[str, ...],
@@ -115,7 +126,7 @@ class Dynamics:
         if len(self.structure.infections) == 1:
             return self.once(_with_rt, names)(states, parameters, self.controls.vector(level), day)
         given = states, parameters, level, day
-        return np.column_stack([self.outputs(names, *given), self.rt(*given)])
+        return np.column_stack([self.outputs(names, *given), self.current_rt(*given)])
 
     def matrices(
         self, states: Floats, parameters: Floats, level: AnyLevel = 0.0, day: float | Floats = 0.0
@@ -193,7 +204,7 @@ class Dynamics:
         e, structure = self.equations, self.structure
         if not structure.closed or structure.susceptibles_move or structure.activity.timed:
             return False
-        if structure.sources[structure.infections].min() < 0:
+        if len(structure.auxiliary) or structure.sources[structure.infections].min() < 0:
             return False
         exits = e.exact.rates[np.flatnonzero(np.isin(structure.sources, structure.carriers))]
         leave = np.isin(structure.sources, structure.exposed) & structure.live & ~structure.infects
@@ -230,7 +241,11 @@ class Dynamics:
 
     @built_once
     def _rates(self) -> Native:
-        return self._compiled(self.equations.exact.rates)
+        return self._compiled(self.equations.lasting.rates)
+
+    @built_once
+    def _lagged(self) -> Native:
+        return self._compiled(self.equations.trace.lagged)
 
     @built_once
     def _route(self) -> Native:
@@ -252,6 +267,7 @@ def _outputs(equations: Equations, names: tuple[str, ...]) -> Native:
 def _with_rt(equations: Equations, names: tuple[str, ...]) -> Native:
     pieces = equations.next_generation
     rt = pieces.susceptible * pieces.exposure[int(equations.entries[0])]
+    rt = ca.substitute(rt, equations.u, equations.trace.lagged)
     return Native.of(equations.arguments, ca.vertcat(*map(equations.exact.outputs.get, names), rt))
 
 

@@ -93,6 +93,16 @@ class Equations:
         return self.form(SMOOTH_RAMP_WIDTH, SMOOTH_FASTEST, gentle=True)
 
     @built_once
+    def lasting(self) -> Form:
+        """As they are once the levels have lasted, so that people no longer lag behind them."""
+        return self.form(RAMP_WIDTH, limits.RATE, lasting=True) if self.lags else self.exact
+
+    @property
+    def lags(self) -> bool:
+        """Whether any level takes time to act."""
+        return bool(self.declaration.response.lagged)
+
+    @built_once
     def switches(self) -> bool:
         """Whether a rate or output switches at a threshold of the state."""
         return bool(self._operations & SWITCHES) and bool(ca.depends_on(self._ramped, self._width))
@@ -108,14 +118,20 @@ class Equations:
         return self.timed and bool(self._operations & JUMPS)
 
     def form(
-        self, width: float, fastest: Symbol, *, gentle: bool = False, achieved: Symbol = None
+        self,
+        width: float,
+        fastest: Symbol,
+        *,
+        gentle: bool = False,
+        capped: bool = True,
+        lasting: bool = False,
     ) -> Form:
-        """With ramps of a width, and draining flows up to a rate."""
+        """With ramps of a width, draining flows up to a rate, and achieved levels `capped` at 1."""
         trace, structure = self.trace, self.structure
         values = ca.vertcat(trace.rates, *trace.outputs.values())
         if self.switches:
             values = ca.substitute(self._ramped, self._width, ca.SX(width))
-        rates, *outputs = self._finished(values, fastest, gentle, achieved)
+        rates, *outputs = self._finished(self._acted_on(values, capped, lasting), fastest, gentle)
         flux = rates * ca.vertcat(self.x, 1)[trace.sources.tolist()]
         common = {
             "prevalence": total(self.x, structure.prevalent),
@@ -179,7 +195,7 @@ class Equations:
         """At any state: see `force.py`."""
         trace, structure = self.trace, self.structure
         carriers = {place: m for m, place in enumerate(structure.carriers.tolist())}
-        rates = self._finished(trace.rates, limits.RATE, False, None)[0]
+        rates = self._finished(self._acted_on(trace.rates, True, True), limits.RATE, False)[0]
         force = force_per_carrier(rates[structure.infections.tolist()], self.x, structure.carriers)
         removal = ca.SX(len(carriers), len(carriers))
         for flow, (source, target) in enumerate(zip(trace.sources, trace.targets, strict=True)):
@@ -204,14 +220,30 @@ class Equations:
         values = ca.vertcat(self.trace.rates, *self.trace.outputs.values())
         return with_ramps(values, self.x, self._width)
 
-    def _finished(
-        self, values: Symbol, fastest: Symbol, gentle: bool, achieved: Symbol
-    ) -> list[Symbol]:
-        """The rates, and then each output, with adherence, transmission and draining put in."""
-        trace = self.trace
-        flows = len(self.trace.sources)
-        achieved = ca.fmin(1, self.u * self.p[ADHERENCE]) if achieved is None else achieved
-        values = ca.substitute(values, self.u, achieved)
+    def _acted_on(self, values: Symbol, capped: bool, lasting: bool) -> Symbol:
+        """Rates and outputs under the achieved levels, in place of the ordered ones.
+
+        An output of the levels alone is a cost of the order, so it does not wait for people.
+        """
+        trace, flows = self.trace, len(self.trace.sources)
+
+        def achieved(part: Symbol, levels: Symbol) -> Symbol:
+            levels = levels * self.p[ADHERENCE]
+            return ca.substitute(part, self.u, ca.fmin(1, levels) if capped else levels)
+
+        if not self.declaration.response.names:
+            return achieved(values, self.u)
+        result = achieved(values, (self.u if lasting else trace.lagged) * trace.kept_to)
+        result[trace.own_flows : flows] = values[trace.own_flows : flows]
+        for k in range(flows, values.numel()):
+            result[k] = (
+                result[k] if ca.depends_on(values[k], self.x) else achieved(values[k], self.u)
+            )
+        return result
+
+    def _finished(self, values: Symbol, fastest: Symbol, gentle: bool) -> list[Symbol]:
+        """The rates, and then each output, with transmission and draining put in."""
+        trace, flows = self.trace, len(self.trace.sources)
         rates = values[:flows]
         scaled = np.flatnonzero(self.structure.infects & (trace.sources != OUTSIDE)).tolist()
         rates[scaled] *= self.p[TRANSMISSION]

@@ -186,7 +186,7 @@ class GroupedModel(Model):
         return dict(enumerate(self.initial_state().tolist()))
 
     def _initial_for(self, state: Floats) -> dict[str, Any]:
-        within = state.reshape(len(self.compartments), -1) / self.shares
+        within = state.reshape(len(self.compartments), -1) / self._scales()
         rest = self._once(self._start).takes_the_rest // len(self.shares)
         return {
             name: tuple(own.tolist()) if self.group_names else float(own[0])
@@ -211,7 +211,7 @@ class GroupedModel(Model):
                     within[names.index(stem)] += self.per_group(
                         {group: values} if group else values, 0.0
                     )
-                    if stem not in declaration.vectors:
+                    if stem not in (*declaration.vectors, *declaration.auxiliary):
                         check_share(within[names.index(stem)].max())
             people = np.unique(self.dynamics.structure.people // count)
             left = 1 - within[people].sum(axis=0)
@@ -223,4 +223,9 @@ class GroupedModel(Model):
                     f"Leave out {names[rest]}, which takes the rest."
                 )
         within[rest] = np.maximum(within[rest] + left, 0.0)
-        return np.ravel(within * self.shares)
+        return np.ravel(within * self._scales())
+
+    def _scales(self) -> Floats:
+        """[compartment, group]: a group's share, or 1 for a state that counts nobody."""
+        auxiliary = self.dynamics.equations.declaration.auxiliary
+        return np.where(np.isin(self.compartments, auxiliary)[:, None], 1.0, self.shares)

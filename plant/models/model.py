@@ -16,6 +16,7 @@ from ..controls import AnyLevel
 from ..numerics.arrays import Floats, Symbol
 from ..numerics.slots import FACTOR_NAMES
 from ..numerics.symbols import symbolic_work
+from ..response import Response, parameter_name
 from .declaration import Declaration
 from .dynamics import Dynamics
 from .equations import Equations
@@ -26,6 +27,10 @@ from .structure import Activity
 from .tracing import check_operations, trace
 
 T = TypeVar("T")
+M = TypeVar("M", bound="Model")
+
+_RESPONSE = "_response"
+"""Where a model keeps its response. That is no field, so it can clash with none of a user's."""
 
 _KEPT_FORMS = 64
 """Compiled equations that are kept for later models. Each holds some megabytes."""
@@ -45,8 +50,9 @@ class Model(Spec):
     such as a contact matrix or a choice of form, are fixed. A flow from an uninfected into an
     infected compartment is an infection, and its source is a susceptible compartment.
 
-    A class may also name its `controls`, name the compartments that are not people as `vectors`,
-    and have a method `outputs`, which is called like `flows` and gives a dictionary of expressions.
+    A class may also name its `controls`, name the compartments that are not people as `vectors`
+    or, if they count nobody at all, as `auxiliary`, and have a method `outputs`, which is called
+    like `flows` and gives a dictionary of expressions.
     """
 
     compartments: ClassVar[tuple[str, ...]] = ()
@@ -55,9 +61,10 @@ class Model(Spec):
     prevalent: ClassVar[tuple[str, ...]] = ()
     """The compartments that count as prevalence. Left empty: all the infected people."""
     dead: ClassVar[tuple[str, ...]] = ()
-    # These two have no value here, so that a model may have a field of either name instead.
+    # These have no value here, so that a model may have a field of such a name instead.
     controls: ClassVar[tuple[str, ...]]
     vectors: ClassVar[tuple[str, ...]]
+    auxiliary: ClassVar[tuple[str, ...]]
 
     population: Annotated[Count, Field(le=10**15)] = 10_000_000
     """People at the start. It scales reports and whole-person chance, not the dynamics."""
@@ -74,8 +81,8 @@ class Model(Spec):
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
-        """The names of the `float` fields, in order."""
-        return tuple(self._once(self._parameters))
+        """The names of the `float` fields, in order, and then those of a scenario's `response`."""
+        return tuple(parameter_values(self))
 
     def parameter_vector(self) -> Floats:
         """The parameters' values, followed by adherence and a factor on transmission."""
@@ -83,7 +90,7 @@ class Model(Spec):
 
     def initial_state(self) -> Floats:
         """The shares on day 0, in the order of `compartments`."""
-        return self._once(self._initial_state).copy()
+        return self._once(self._whole_initial_state).copy()
 
     def reproduction_number(self, level: AnyLevel = 0.0) -> float:
         """R0 under constant levels: the spectral radius of the next-generation matrix on day 0.
@@ -118,6 +125,20 @@ class Model(Spec):
         except (AttributeError, KeyError):
             return self._once(self._dynamics)
 
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with some settings changed."""
+        return responding(super().replace(**changes), response_of(self))
+
+    def __eq__(self, other: object) -> bool:
+        return super().__eq__(other) is True and response_of(self) == response_of(other)
+
+    __hash__ = Spec.__hash__
+
+    def _all_parameters(self) -> dict[str, float]:
+        values = (response_of(self) or Response()).values()
+        added = {name: values[key] for key, name in response_parameters(self).items()}
+        return self._once(self._parameters) | added
+
     def _parameters(self) -> dict[str, float]:
         fields = type(self).model_fields.items()
         return {name: getattr(self, name) for name, field in fields if field.annotation is float}
@@ -127,14 +148,18 @@ class Model(Spec):
         return dict(parameters)
 
     def _with_symbols(self, p: Symbol) -> Self:
-        return self.model_copy(update={name: p[i] for i, name in enumerate(self.parameter_names)})
+        own = self._once(self._parameters)
+        return self.model_copy(update={name: p[i] for i, name in enumerate(own)})
 
     def _declaration(self) -> Declaration:
         return Declaration.of(self, self.parameter_names)
 
     def _dynamics(self) -> Dynamics:
         with symbolic_work():
-            traced = trace(self._declaration(), self._with_symbols)
+            declaration = self._declaration()
+            if response := response_of(self):
+                declaration = declaration.with_response(response)
+            traced = trace(declaration, self._with_symbols)
             activity = Activity.of(traced, self.parameter_vector())
             key = traced.digest(), activity
             if key not in _compiled:
@@ -155,7 +180,7 @@ class Model(Spec):
         with under("initial"):
             given = rekey(self.initial, names, "compartment")
             for name, share in given.items():
-                if names.index(name) not in self.dynamics.structure.vectors:
+                if names.index(name) in self.dynamics.structure.people:
                     with under(name):
                         check_share(share)
         return {names.index(name): share for name, share in given.items()}
@@ -168,6 +193,12 @@ class Model(Spec):
 
     def _initial_state(self) -> Floats:
         return self._once(self._start).filled(self._given_shares())
+
+    def _whole_initial_state(self) -> Floats:
+        if response_of(self) is None:
+            return self._initial_state()
+        own = responding(self, None).initial_state()
+        return np.pad(own, (0, len(self.dynamics.names) - len(own)))
 
     def _disease_free_state(self) -> Floats:
         return self._once(self._start).disease_free(self.initial_state())
@@ -210,7 +241,30 @@ def for_each_model(function: Callable[..., T]) -> Callable[..., T]:
 
 def parameter_values(model: Model) -> dict[str, float]:
     """Each parameter's value, by name."""
-    return model._once(model._parameters)
+    return model._once(model._all_parameters)
+
+
+def response_of(model: Any) -> Response | None:
+    """Give the response that a scenario has added to a model, if it has."""
+    response: Response | None = vars(model).get(_RESPONSE)
+    return response
+
+
+def responding(model: M, response: Response | None) -> M:
+    """Give a model with another response, or with none. Its fields stay as they are."""
+    response = response if response and response.values() else None
+    if response == response_of(model):
+        return model
+    copy = model.model_copy()
+    vars(copy).pop(_RESPONSE, None)
+    vars(copy).update({_RESPONSE: response} if response else {})
+    return copy
+
+
+def response_parameters(model: Model) -> dict[str, str]:
+    """Give the parameter that stands for each number of a model's response, by dotted key."""
+    taken = {*type(model).model_fields, *model.compartments}
+    return {key: parameter_name(key, taken) for key in (response_of(model) or Response()).values()}
 
 
 def slots_of(model: Model, name: str) -> list[str]:
@@ -220,7 +274,12 @@ def slots_of(model: Model, name: str) -> list[str]:
 
 def with_parameters(model: Model, values: Mapping[str, float]) -> Model:
     """A copy with some parameters changed."""
-    return quietly_replaced(model, **model._settings_for(values))
+    keys = {name: key for key, name in response_parameters(model).items() if name in values}
+    own = {name: value for name, value in values.items() if name not in keys}
+    changed = quietly_replaced(model, **model._settings_for(own))
+    if response := keys and response_of(model):
+        return responding(changed, response.with_values({keys[n]: values[n] for n in keys}))
+    return changed
 
 
 def refusal(model: Model, values: Mapping[str, float]) -> str | None:
@@ -238,8 +297,9 @@ def _refusal(model: Model, *values: tuple[str, float]) -> str | None:
 
 
 def starting_at(model: Model, state: Floats) -> Model:
-    """A copy with another state on day 0."""
-    return quietly_replaced(model, initial=model._initial_for(state))
+    """A copy with another state on day 0. Any response still starts from nothing."""
+    plain = responding(model, None)
+    return quietly_replaced(model, initial=plain._initial_for(state[: len(plain.dynamics.names)]))
 
 
 def quietly_replaced(model: Model, **changes: Any) -> Model:

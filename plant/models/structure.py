@@ -107,7 +107,10 @@ class Structure:
         self.live = np.array(activity.live)
         self.size = len(declaration.names)
         self.vectors = declaration.places(declaration.vectors)
-        self.people = np.setdiff1d(np.arange(self.size), self.vectors)
+        self.auxiliary = declaration.places((*declaration.auxiliary, *declaration.response.names))
+        """States that count nobody, such as alarm or fatigue."""
+        self._drifts = bool(declaration.auxiliary or declaration.response.tiring)
+        self.people = np.setdiff1d(np.arange(self.size), [*self.vectors, *self.auxiliary])
         self.carriers = declaration.places(declaration.infected)
         """All that carries the infection: people and vectors."""
         self.infected = self._of_people(self.carriers)
@@ -211,7 +214,8 @@ class Structure:
     @cached_property
     def settles(self) -> bool:
         """Whether an outbreak that is falling everywhere goes on falling under the same levels."""
-        return not (self.activity.timed or self.activity.imports or self.susceptibles_move)
+        renewed = self.activity.timed or self.activity.imports or self.susceptibles_move
+        return not (renewed or self._drifts)
 
     @cached_property
     def pools(self) -> Ints:

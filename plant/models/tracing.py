@@ -28,7 +28,11 @@ ADVICE = (
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """The flows and outputs as expressions. In them, `arguments.u` holds the achieved levels."""
+    """The flows and outputs as expressions.
+
+    In the model's own, `arguments.u` holds the achieved levels. The flows of a response come last,
+    and in them it holds the ordered ones.
+    """
 
     declaration: Declaration
     arguments: Arguments
@@ -40,6 +44,11 @@ class Trace:
     outputs: dict[str, Symbol]
     function: Any
     """(x, p, u, t) to the rates and the outputs."""
+    own_flows: int
+    lagged: Symbol
+    """The ordered levels, as far as people have caught up with them."""
+    kept_to: Symbol
+    """The share of each that fatigue leaves."""
 
     def digest(self) -> str:
         """Equal for two models only if they have the same equations, under the same names."""
@@ -73,6 +82,13 @@ def trace(declaration: Declaration, with_symbols: Callable[[Symbol], Any]) -> Tr
                 targets.append(target)
                 per_day.append(isinstance(flow[2], PerDay) and source != OUTSIDE)
                 rates.append(rate / x[source] if per_day[-1] else rate)
+    own_flows = len(rates)
+    responding, lagged, kept_to = declaration.response.traced(x, p[: -len(FACTOR_NAMES)], u)
+    for source, target, rate in responding:
+        sources.append(source)
+        targets.append(target)
+        per_day.append(False)
+        rates.append(rate)
     outputs = {}
     if declaration.has_outputs:
         with _explained(f"{declaration.name}.outputs()"):
@@ -84,7 +100,10 @@ def trace(declaration: Declaration, with_symbols: Callable[[Symbol], Any]) -> Tr
     except RuntimeError:
         raise InputError(f"{declaration.name} uses a CasADi symbol of its own. {ADVICE}") from None
     places = np.array(sources, dtype=np.int64), np.array(targets, dtype=np.int64)
-    return Trace(declaration, arguments, *places, ends[0], np.array(per_day), outputs, function)
+    flows = *places, ends[0], np.array(per_day)
+    traced = Trace(declaration, arguments, *flows, outputs, function, own_flows, lagged, kept_to)
+    _check_auxiliary(traced)
+    return traced
 
 
 def check_operations(traced: Trace) -> None:
@@ -100,6 +119,17 @@ def check_operations(traced: Trace) -> None:
                 "powers, exp, log, fmin, fmax, floor, erf, the trigonometric and hyperbolic "
                 "functions, numpy.interp or epiloop.plant.by_day."
             )
+
+
+def _check_auxiliary(traced: Trace) -> None:
+    auxiliary = traced.declaration.places(traced.declaration.auxiliary)
+    ends = np.array([traced.sources, traced.targets])
+    inside = np.isin(ends, auxiliary)
+    for flow in np.flatnonzero(inside.any(axis=0) & (~inside & (ends != OUTSIDE)).any(axis=0)):
+        raise InputError(
+            f"{traced.describe(int(flow))} mixes people with an auxiliary state. Give that state flows "
+            'of its own, as in Flow(None, "alarm", 5 * x.I) and Flow("alarm", None, 0.1).'
+        )
 
 
 def _levels(declaration: Declaration, u: Symbol) -> Symbol:

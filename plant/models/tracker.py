@@ -162,6 +162,7 @@ class Tracker:
             trace.targets[live],
             counted,
             np.where(counted.any(axis=0), 0.0, 1.0),
+            np.isin(range(structure.size), structure.auxiliary),
         )
 
     @built_once

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Floats, Ints
+from .arrays import Flags, Floats, Ints
 from .integrator import STUCK_AT, count_work, piece
 from .kernels import inner
 from .native import call
@@ -35,6 +35,8 @@ class WholePeople(NamedTuple):
     """[flow, total]: 1 where a total counts the people that a flow moves, as incidence does."""
     integrated: Floats
     """For each total: 1 if it is instead the integral of its integrand."""
+    auxiliary: Flags
+    """Which states count nobody. They are not rounded, and their flows are not drawn."""
 
 
 def whole(states: Floats, population: int, infected: Ints) -> Floats:
@@ -62,7 +64,9 @@ def walk_whole_people(
 ) -> None:
     """Advance `x` in place by one day along a schedule, and add to `sums`."""
     now, index, part, totals = float(day), 0, 0, len(model.integrated)
-    people, expected = np.rint(x * model.population), np.empty(len(x))
+    people, expected = x * model.population, np.empty(len(x))
+    for i in range(len(x)):
+        people[i] = people[i] if model.auxiliary[i] else np.rint(people[i])
     moved, measures = np.empty(len(model.sources)), np.empty(model.peaks + totals)
     while now < day + 1 and sums[STUCK_AT] < 0:
         index, until = piece(times, index, now, day + 1.0, False)
@@ -102,11 +106,13 @@ def _move(
     source, target = model.sources[flow], model.targets[flow]
     if not share > 0 or (source != OUTSIDE and not expected[source] > 0):
         return 0.0
+    exact = model.auxiliary[max(source, target)]
     if source == OUTSIDE:
-        count = poisson(score, share * model.population)
+        count = share * model.population if exact else poisson(score, share * model.population)
     else:
         chance = min(share / expected[source], 1.0)
-        count, share = binomial(score, people[source], chance), chance * expected[source]
+        count = chance * people[source] if exact else binomial(score, people[source], chance)
+        share = chance * expected[source]
         expected[source] *= 1 - chance
         people[source] -= count
     if target != OUTSIDE:

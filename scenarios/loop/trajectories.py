@@ -67,7 +67,7 @@ def record(
     arrays |= {
         "prevalence": dynamics.prevalence(states),
         "susceptible": dynamics.susceptible(states),
-        "Rt": dynamics.rt(*given, np.tile(days, len(rows))).reshape(len(rows), -1),
+        "Rt": dynamics.current_rt(*given, np.tile(days, len(rows))).reshape(len(rows), -1),
         BARE: levels.sum(axis=2),
         "incidence": from_day_one(epidemics.incidence[rows]),
     }

@@ -110,7 +110,8 @@ def fit(
         fitted = not is_exact(problem, False)
         knee = potential / _FITTED_RANGE if fitted else knee
         # With one route, the formula's own slope is near enough for a plan that is made again.
-        if fitted and (len(dynamics.equations.entries) > 1 or not problem.feedback):
+        plain = len(dynamics.equations.entries) == 1 and not len(dynamics.structure.auxiliary)
+        if fitted and not (plain and problem.feedback):
             # The linear part of what the formula misses goes into V.
             wanted = (1 - 1 / rests_at) * rt / susceptible * _gradient(problem, kept, state, time)
             own, carriers = state[kept], np.isin(kept, dynamics.structure.carriers)
