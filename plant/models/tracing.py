@@ -125,9 +125,10 @@ def _check_auxiliary(traced: Trace) -> None:
     auxiliary = traced.declaration.places(traced.declaration.auxiliary)
     ends = np.array([traced.sources, traced.targets])
     inside = np.isin(ends, auxiliary)
-    for flow in np.flatnonzero(inside.any(axis=0) & (~inside & (ends != OUTSIDE)).any(axis=0)):
+    mixed = inside.any(axis=0) & (~inside & (ends != OUTSIDE)).any(axis=0)
+    for flow in np.flatnonzero(mixed).tolist():
         raise InputError(
-            f"{traced.describe(int(flow))} mixes people with an auxiliary state. Give that state flows "
+            f"{traced.describe(flow)} mixes people with an auxiliary state. Give that state flows "
             'of its own, as in Flow(None, "alarm", 5 * x.I) and Flow("alarm", None, 0.1).'
         )
 
