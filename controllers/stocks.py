@@ -46,18 +46,18 @@ class Ledger:
     def within_stocks(
         self, schedule: AnySchedule, start: float, end: float
     ) -> tuple[AnySchedule, list[str]]:
-        """Stop each control as its stock runs out, and say in words which did before `end`."""
-        limits, days, notes = self._limits, self._days, []
+        """Stop each control as its stock runs out, and name the stocks that do before `end`."""
+        limits, days, emptied = self._limits, self._days, []
         for name in self._names:
             schedule, ran_out = self._within_stock(name, schedule, start, min(end, days))
-            notes += [f"The stock of {name} ran out, so it stopped there."] * ran_out
+            emptied += [name] * ran_out
         if (schedule := schedule.until(days)).cost() > limits.budget * (1 + _ROUNDING):
             extra = limits.controls.each(schedule, lambda j, own: _above(own, limits.lowest[j]))
             spare = limits.budget - days * limits.lowest.sum()
             if not EXACT.keeps_total(extra.cost(0, end), spare):
-                notes.append("The budget ran out, so measures were lifted early.")
+                emptied.append(BARE)
             schedule = schedule.then(limits.controls.spent_by(extra, spare), limits.rest)
-        return schedule.until(days), notes
+        return schedule.until(days), emptied
 
     def _within_stock(
         self, name: str, schedule: AnySchedule, start: float, end: float

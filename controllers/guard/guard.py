@@ -59,6 +59,8 @@ class Verdict(NamedTuple):
     """The risk that this decision has used."""
     warning: str = ""
     """Why the promise cannot be kept, if it cannot."""
+    cap: str = ""
+    """The output whose cap made it change the orders, if one did."""
 
 
 class Guard:
@@ -93,9 +95,10 @@ class Guard:
         orders = moves.made_legal(asked)
         if moves.start >= moves.commit:
             return Verdict(orders, account)
-        orders = self._within_level_caps(orders)
+        legal, orders = orders, self._within_level_caps(orders)
+        cap = "" if orders is legal else next(iter(moves.limits.level_caps))
         if self._idle:
-            return Verdict(orders, account)
+            return Verdict(orders, account, cap=cap)
 
         # The time before measures must end comes first, so its backup has the last word.
         lasting = self.backups.lasting(account.backup, self._share) if self._forced_off else None
@@ -105,7 +108,8 @@ class Guard:
         if self._forced_off and not lasting:
             orders = self._keeping_pace(orders)
         for backup in checks:
-            orders = self._allowed(orders, backup)
+            if (allowed := self._allowed(orders, backup)) is not orders:
+                orders, cap = allowed, self.backups.danger(backup, orders).cap
 
         danger = self.backups.danger(checks[-1], orders)
         added = max(self._added(backup, orders) for backup in checks)
@@ -116,7 +120,7 @@ class Guard:
         if warning:
             used = min(used, max(account.used, self._risk * (1 - _RESERVE)))
         after = Account(used, account.since, lasting and lasting.levels, danger.is_clear)
-        return Verdict(orders, after, added, warning)
+        return Verdict(orders, after, added, warning, cap)
 
     def safe_packages(self) -> Flags:
         """Say which packages of the ladder pass as they are, if held until the next decision.

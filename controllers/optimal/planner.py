@@ -20,6 +20,7 @@ from ..goal import Amount, Goal, GoalError, Limits, by_output, size_floor
 from ..guard.guard import Account, Guard
 from ..moves import Rules
 from ..objective import Objective, Weights
+from .binding import binding
 from .fallback import FALLBACK, fallback_rule
 from .feasibility import is_proven, judge, refusal
 from .formulation import Candidate, Formulation, meets
@@ -44,10 +45,15 @@ class _Terms(NamedTuple):
     end_caps: dict[str, float]
 
 
-class _Memory(NamedTuple):
+class Memory(NamedTuple):
+    """What an optimiser carries to its next decision, and what the record of this one takes."""
+
     orders: Stairs | None = None
-    """The optimiser's last plan, from which it starts the next."""
+    """The optimiser's plan, from which it starts the next."""
     account: Account | None = None
+    binding: tuple[str, ...] = ()
+    asked: Stairs | None = None
+    """What the guard was asked to allow."""
 
 
 class Optimal(Planner):
@@ -145,7 +151,7 @@ class Optimal(Planner):
         )
 
     def plan(self, belief: Belief, situation: Situation) -> Plan:
-        last, account = situation.memory or _Memory()
+        last, account, *_ = situation.memory or Memory()
         posed = self.problem(belief, situation)
         if not isinstance(posed, Problem):
             raise TypeError(f"{type(self).__name__}.problem gave {posed!r:.60}, not a Problem.")
@@ -155,7 +161,7 @@ class Optimal(Planner):
             return _never_acting(problem, situation, days)
         if moves.start >= moves.commit - TIME_TOLERANCE:  # nothing can change yet
             schedule = schedule_of(situation, problem, last or problem.rest)
-            return Plan(schedule, memory=situation.memory)
+            return Plan(schedule, memory=Memory(last, account))
 
         guard = Guard(belief, situation, moves, risk, account) if risk else None
         best, planned = None if self.levels else problem.finished(), problem
@@ -168,13 +174,16 @@ class Optimal(Planner):
         margin = self._terms(belief.model, situation.goal).margin
         status, note = judge(problem, best, margin) if best else ("failed", FALLBACK)
         orders = best.orders if best else fallback_rule(planned)
-        if guard:
-            verdict = guard.review(Stairs.flat(moves.current).then(moves.start, orders))
+        limits = binding(planned, best) if best and orders.measures_after(moves.start) else ()
+        asked = Stairs.flat(moves.current).then(moves.start, orders) if guard else None
+        if guard and asked:
+            verdict = guard.review(asked)
             orders, account = verdict.orders, verdict.account
+            limits = tuple(dict.fromkeys((verdict.cap, *limits))) if verdict.cap else limits
             if verdict.warning:
                 status = "relaxed" if status == "ok" else status
                 note = f"{note} {verdict.warning}".strip()
-        memory = _Memory(best.orders if best else None, account)
+        memory = Memory(best.orders if best else None, account, limits, asked)
         return Plan(schedule_of(situation, problem, orders), status, note, memory)
 
     def _terms(self, model: Model, goal: Goal) -> _Terms:

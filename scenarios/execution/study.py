@@ -121,7 +121,7 @@ def replay(scenario: Scenario | str | Path, policy: str, run: int) -> "Results":
             batch = loop.close()
         else:
             policy_run = plan_once(scenario, scenario.policies[name])
-            batch = loop.open(Orders(policy_run.applied, policy_run.notes))
+            batch = loop.open(Orders(policy_run.applied, policy_run.notes, policy_run.records))
     alone = scenario.replace(policies={name: scenario.policies[name]})
     batch.policy = 0
     return Results._of_batches(manifest.describe(alone, run + 1), [batch], range(run, run + 1))

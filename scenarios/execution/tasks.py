@@ -44,7 +44,9 @@ class SharedWork:
             try:
                 with under(f"policies.{name}"), one_thread_each():
                     policy_run = plan_once(self.scenario, self.scenario.policies[name])
-                outcome: Orders | str = Orders(policy_run.applied, policy_run.notes)
+                outcome: Orders | str = Orders(
+                    policy_run.applied, policy_run.notes, policy_run.records
+                )
             except (Exception, SystemExit) as error:
                 interrupts.check()
                 misuse = isinstance(error, InputError) and error.key.endswith(".every")

@@ -6,10 +6,12 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ...plant.numerics.arrays import Floats, Ints
+from .decisions import DecisionRecord
 from .policy_run import Note
 
 ALL_RUNS = -1
@@ -35,6 +37,14 @@ class Batch:
     """(run, first day, kind, message, times)."""
     decisions: int = 0
     seconds: float = 0.0
+    records: list[Sequence[Any]] = field(default_factory=list)
+    """For the kept runs: (run, day, the control's place, asked, ordered, status, binding, risk)."""
+
+    def add_records(self, run: int, records: Sequence[DecisionRecord]) -> None:
+        """A row for each decision of a run, and each control."""
+        for day, asked, ordered, *why in records:
+            levels = enumerate(zip(asked, ordered, strict=True))
+            self.records += [(run, day, place, *pair, *why) for place, pair in levels]
 
     def add_notes(self, run: int, notes: Sequence[Note]) -> None:
         """Each distinct note of a run once, with its first day and its count."""
@@ -45,6 +55,7 @@ class Batch:
     def to_bytes(self) -> bytes:
         """The contents of the batch's file."""
         header = [self.policy, self.first, self.stop, self.notes, self.decisions, self.seconds]
+        header.append(self.records)
         arrays = {f"metric {name}": values for name, values in self.metrics.items()}
         arrays |= {f"trajectory {name}": values for name, values in self.trajectories.items()}
         file = io.BytesIO()
@@ -56,10 +67,10 @@ class Batch:
     def read(cls, path: Path) -> "Batch":
         """The batch in a file."""
         with path.open("rb") as handle, np.load(handle, allow_pickle=False) as file:
-            policy, first, stop, notes, decisions, seconds = json.loads(file["header"].tobytes())
+            policy, first, stop, notes, *rest = json.loads(file["header"].tobytes())
             metrics, trajectories = (
                 {key.removeprefix(prefix): file[key] for key in file if key.startswith(prefix)}
                 for prefix in ("metric ", "trajectory ")
             )
             parts = file["runs"], metrics, trajectories, file["schedules"]
-        return cls(policy, first, stop, *parts, [tuple(note) for note in notes], decisions, seconds)
+        return cls(policy, first, stop, *parts, [tuple(note) for note in notes], *rest)

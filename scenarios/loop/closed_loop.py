@@ -21,6 +21,7 @@ from ..own_code import describe
 from ..scenario import Scenario
 from .answers import PolicyError, is_number
 from .batch import ALL_RUNS, Batch
+from .decisions import DecisionRecord
 from .metrics import Yardstick, measure, true_values
 from .policy_run import SHIELDED, Note, PolicyRun
 from .trajectories import ESTIMATES, TRACKED, estimates, record
@@ -31,6 +32,7 @@ class Orders(NamedTuple):
 
     schedule: AnySchedule
     notes: list[Note]
+    records: list[DecisionRecord] | None = None
 
 
 def yardstick(scenario: Scenario, name: str) -> Yardstick:
@@ -108,7 +110,9 @@ class Loop:
             recoveries = (
                 [Note(day, "recovered", text) for day, text in belief.notes] if belief else []
             )
-            orders[row] = Orders(policy_run.applied, policy_run.notes + recoveries)
+            orders[row] = Orders(
+                policy_run.applied, policy_run.notes + recoveries, policy_run.records
+            )
 
         self._for_each_run(collect)
         return self._gather(orders)
@@ -123,6 +127,7 @@ class Loop:
         for row, run in enumerate(self.runs):
             with self._ending_the_run(row):
                 self.policy_runs[row] = PolicyRun(self.scenario, self._policy, run)
+                self.policy_runs[row].records = [] if row < self._kept else None
                 self._remember(row)
 
     def decide(self) -> None:
@@ -226,6 +231,8 @@ class Loop:
                 for change in own
             ]
             batch.schedules = np.array(changes, dtype=np.float64).reshape(-1, 4)
+            for row in kept.tolist():
+                batch.add_records(self.runs[row], orders[row % len(orders)].records or [])
         if self._policy.feedback:
             for row in rows.tolist():
                 batch.add_notes(self.runs[row], orders[row].notes)

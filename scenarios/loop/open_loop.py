@@ -18,11 +18,13 @@ def plan_once(scenario: Scenario, policy: Policy) -> PolicyRun:
     """
     model, days = scenario.model, scenario.days
     run = PolicyRun(scenario, policy, 0)
+    run.records = []
     if not gives_levels(run.decide(Belief.certain(model), once=True)):
         if policy.every:
             raise InputError("has no effect on a plan made once. Add an `estimator`.", "every")
         return run
     run = PolicyRun(scenario, policy, 0)
+    run.records = []
     epidemic = Plant(Knowledge(model).prior, days, reporting=scenario.reporting).start([0])
     for day in range(0, days, policy.period):
         try:

@@ -10,7 +10,7 @@ import numpy as np
 from ...controllers import MPC, GoalError, Situation
 from ...controllers.compliance import EXACT, PRINT_MARGIN
 from ...controllers.goal import cap_key
-from ...controllers.guard.guard import Account, Guard
+from ...controllers.guard.guard import Account, Guard, Verdict
 from ...controllers.moves import Rules
 from ...controllers.rolling import HORIZONS_PLANNED, horizon
 from ...controllers.stocks import Ledger
@@ -31,6 +31,7 @@ from ..policy import Policy, estimator_for_run
 from ..scenario import Scenario
 from ..truth import Truth
 from .answers import PolicyError, as_plan
+from .decisions import DecisionRecord, recorded
 
 SHIELDED = "shielded"
 """The kind of a note on an order that the shield raised."""
@@ -43,6 +44,8 @@ NO_SPREAD = (
     "for no error in the estimate, and the caps may be broken far more often."
 )
 _NO_BELIEF = 'With estimator = "reports" the belief is None. Read situation.reports, or use "ekf".'
+_BUDGET_SPENT = "The budget ran out, so measures were lifted early."
+_STOCK_SPENT = "The stock of {} ran out, so it stopped there."
 _TOO_LATE = "The cap is broken before the first order can take effect."
 _CUT_OFF = "The plan reached past the scenario's days, and was cut off there."
 _RAISED = "The shield raised an order, to keep the risk of a breach."
@@ -105,6 +108,8 @@ class PolicyRun:
         if policy.modulate and getattr(policy.controller, "risk", None):
             self.notes.append(Note(0, "info", MODULATED))
         self.decisions, self.seconds = 0, 0.0
+        self.records: list[DecisionRecord] | None = None
+        """Each decision is added, once this is a list."""
 
     def observe(self, observation: Observation) -> None:
         """Take in the reports of one more day."""
@@ -169,9 +174,13 @@ class PolicyRun:
         if plan.note or plan.status != "ok":
             kind = "info" if plan.status == "ok" else plan.status
             self.notes.append(Note(self.day, kind, plan.note or f"The plan's status was '{kind}'."))
+        verdict = None
         if policy.shield and ahead:
-            schedule = self._shielded(schedule, ahead, situation, policy.shield)
-        self._order(schedule, effect, effect + (situation.every or math.inf))
+            schedule, verdict = self._shielded(schedule, ahead, situation, policy.shield)
+        emptied = self._order(schedule, effect, effect + (situation.every or math.inf))
+        if self.records is not None:
+            given = self._limits.controls, plan, verdict, self.ordered, emptied
+            self.records.append(recorded((self.day, effect), *given))
         self.decisions += 1
         self.seconds += time.perf_counter() - started
         return answer
@@ -212,7 +221,7 @@ class PolicyRun:
 
     def _shielded(
         self, schedule: AnySchedule, belief: Belief, situation: Situation, risk: float
-    ) -> AnySchedule:
+    ) -> tuple[AnySchedule, Verdict]:
         moves, controls = self._rules.moves(situation), self._limits.controls
         asked = Stairs.flat(moves.current).then(situation.day, controls.arrays(schedule))
         verdict = Guard(belief, situation, moves, risk, self._account).review(asked)
@@ -220,12 +229,12 @@ class PolicyRun:
         if verdict.warning:
             self.notes.append(Note(self.day, "relaxed", verdict.warning))
         if verdict.orders is asked:
-            return schedule
+            return schedule, verdict
         ordered = controls.from_arrays(verdict.orders)
         span = situation.day, situation.day + self._policy.period
         eased = schedule.cost(*span) > ordered.cost(*span)
         self.notes.append(Note(self.day, SHIELDED, _EASED if eased else _RAISED))
-        return ordered
+        return ordered, verdict
 
     def _check_wait(self, belief: Belief, effect: int, once: bool) -> None:
         """A planner sees only what follows its delay, so a breach before that is reported here."""
@@ -243,13 +252,16 @@ class PolicyRun:
                 self.notes.append(Note(0, "relaxed", _TOO_LATE))
                 return
 
-    def _order(self, schedule: AnySchedule, effect: int, following: float) -> None:
-        """Put a plan in force, within the stocks and the days. Whatever is cut is noted."""
+    def _order(self, schedule: AnySchedule, effect: int, following: float) -> list[str]:
+        """Put a plan in force, within the days and the stocks, and name those that run out."""
         limits, days, period = self._limits, self._scenario.days, self._policy.modulate
         self.ordered = self.ordered.then(effect, schedule).until(days)
+        emptied: list[str] = []
         if limits.totals:
-            self.ordered, cuts = self._ledger.within_stocks(self.ordered, effect, following)
-            self.notes += [Note(self.day, "relaxed", cut) for cut in cuts]
+            self.ordered, emptied = self._ledger.within_stocks(self.ordered, effect, following)
+        for name in emptied:
+            note = _BUDGET_SPENT if name == BARE else _STOCK_SPENT.format(name)
+            self.notes.append(Note(self.day, "relaxed", note))
         if period:
             schedule = limits.controls.each(
                 self.ordered, lambda j, own: own and own.modulated(limits.highest[j], period)
@@ -258,6 +270,7 @@ class PolicyRun:
         if told and max(schedule.days, default=0) > days + TIME_TOLERANCE:
             self.notes.append(Note(self.day, "relaxed", _CUT_OFF))
         self.applied = self.applied.then(effect, schedule).until(days) if period else self.ordered
+        return emptied
 
     def last_level(self) -> AnyLevel:
         """The mean levels of the day just past."""

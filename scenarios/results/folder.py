@@ -21,6 +21,7 @@ _LOCK = ".lock"
 _FILES = (
     "runs.csv",
     "schedules.csv",
+    "decisions.csv",
     "notes.csv",
     "summary.csv",
     "trajectories.nc",

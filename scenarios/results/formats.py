@@ -2,7 +2,8 @@
 
 Format 2 added the goal's caps and totals, and the model's controls and groups, to the manifest.
 It lists the user's files with their hashes, and the paths to them are relative to the folder.
-Where controls are declared, schedules.csv has a `control` column.
+Where controls are declared, schedules.csv has a `control` column. A folder has decisions.csv if its
+manifest says `decisions`.
 """
 
 from typing import Any

@@ -71,6 +71,7 @@ def describe(scenario: Scenario, keep: int) -> dict[str, Any]:
     return header("run", [table, keep]) | {
         "seed": scenario.seed,
         "keep": keep,
+        "decisions": True,
         "scenario": plain(by_file(table)),
         "files": hashes(table),
         "model": facts,

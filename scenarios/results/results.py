@@ -3,7 +3,7 @@
 import html
 import io
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -31,6 +31,18 @@ if TYPE_CHECKING:
 
 _NOTES = ("policy", "run", "day", "kind", "message", "times")
 _SCHEDULES = ("policy", "run", "day", "level")
+_DECISIONS = (
+    "policy",
+    "run",
+    "day",
+    "control",
+    "asked",
+    "ordered",
+    "status",
+    "binding",
+    "risk_used",
+)
+_TEXT = ("policy", "control", "kind", "message", "status", "binding")
 _NEEDED = ("policy", "run", "final_size", "excess", "peak", "cost", "sdi", *COUNTS)
 _COMPARED = (
     "within_cap",
@@ -72,6 +84,13 @@ def _compliance(manifest: dict[str, Any], runs: pd.DataFrame) -> dict[str, Any]:
     return kept
 
 
+def _decisions(rows: list[Any], manifest: dict[str, Any]) -> pd.DataFrame:
+    table, controls = pd.DataFrame(rows, columns=_DECISIONS), manifest["model"]["controls"]
+    if not controls:
+        return table.drop(columns="control")
+    return table.assign(control=[controls[place] for place in table["control"]])
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Results:
     """What `run` returns. In a notebook it shows as its summary."""
@@ -86,6 +105,8 @@ class Results:
     """Every failed solve, relaxed goal, recovery and error. Run -1 stands for all runs."""
     trajectories: "xr.Dataset"
     """States, levels, reports and beliefs by policy, run and day, for the kept runs."""
+    decisions: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """A row for each decision of the kept runs: the level asked and ordered, and the reason."""
 
     @property
     def policies(self) -> list[str]:
@@ -170,6 +191,7 @@ class Results:
         with folder.claimed(path, self.manifest, overwrite):
             write_csv(path / "runs.csv", self.runs.drop(columns=derived(self.manifest)))
             write_csv(path / "schedules.csv", self.schedules)
+            write_csv(path / "decisions.csv", self.decisions)
             write_csv(path / "notes.csv", self.notes)
             write_csv(path / "summary.csv", self.summary().reset_index())
             # Built in memory, since HDF5 does not survive a full disk cleanly.
@@ -203,7 +225,10 @@ class Results:
         runs = read_csv(path / "runs.csv", ["policy"], _NEEDED)
         notes = read_csv(path / "notes.csv", ["policy", "kind", "message"], _NOTES)
         schedules = read_csv(path / "schedules.csv", ["policy", "control"], _SCHEDULES)
-        results = cls._typed(manifest, runs, schedules, notes, data)
+        decisions = _decisions([], manifest)  # an older folder has none
+        if manifest.get("decisions"):
+            decisions = read_csv(path / "decisions.csv", _TEXT, list(decisions.columns))
+        results = cls._typed(manifest, runs, schedules, notes, data, decisions)
         lost = manifest["scenario"]["runs"] * len(results.policies) - len(runs)
         if set(runs["policy"]) - set(results.policies) or (lost and results.errors.empty):
             raise InputError(f"{path / 'runs.csv'} does not hold the runs that the manifest lists.")
@@ -250,7 +275,10 @@ class Results:
             batches, names, kept, manifest["scenario"]["days"], manifest["model"]["groups"]
         )
         manifest = manifest | {"complete": True, "seconds_per_decision": seconds}
-        return cls._typed(manifest, pd.DataFrame(runs), schedules, table, data)
+        decisions = _decisions(
+            [(names[b.policy], *row) for b in batches for row in b.records], manifest
+        )
+        return cls._typed(manifest, pd.DataFrame(runs), schedules, table, data, decisions)
 
     @classmethod
     def _typed(
@@ -260,23 +288,25 @@ class Results:
         schedules: pd.DataFrame,
         notes: pd.DataFrame,
         data: "xr.Dataset",
+        decisions: pd.DataFrame,
     ) -> Self:
         kinds: dict[str, Any] = dict.fromkeys(("run", "times", *COUNTS), np.int64)
-        kinds |= dict.fromkeys(("policy", "control", "kind", "message"), str)
 
-        def typed(table: pd.DataFrame) -> pd.DataFrame:
-            wanted = {name: kinds.get(str(name), float) for name in table}
+        def typed(table: pd.DataFrame, **own: Any) -> pd.DataFrame:
+            wanted = {name: (kinds | own).get(str(name), float) for name in table}
             types = zip(wanted.items(), table.dtypes, strict=True)
             others = {name: kind for (name, kind), own in types if kind is str or own != kind}
             return table.assign(**{str(name): table[name].astype(others[name]) for name in others})
 
         try:
-            runs, schedules, notes = map(typed, (runs, schedules, notes))
+            runs, schedules = typed(runs, policy=str), typed(schedules, policy=str, control=str)
+            text = dict.fromkeys(_TEXT, str)
+            notes, decisions = (typed(table, day=np.int64, **text) for table in (notes, decisions))
         except ValueError as error:
             raise InputError(f"a stored table is damaged: {error}") from None
         for column, kept in _compliance(manifest, runs).items():
             runs[column] = kept
-        return cls(manifest, runs, schedules, notes.astype({"day": np.int64}), data)
+        return cls(manifest, runs, schedules, notes, data, decisions)
 
     def _capped(self) -> list[str]:
         return [peak_column(name) for name in self.manifest["goal"]["caps"]]

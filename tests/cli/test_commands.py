@@ -41,6 +41,7 @@ def test_run_prints_a_table_in_80_columns_and_writes_the_folder(command, scenari
     names = {
         "runs.csv",
         "schedules.csv",
+        "decisions.csv",
         "trajectories.nc",
         "manifest.json",
         "report.html",
