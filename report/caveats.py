@@ -10,7 +10,7 @@ from ..plant.controls import BARE
 from ..scenarios.loop.metrics import total_column
 from ..scenarios.loop.policy_run import MODULATED, NO_SPREAD
 from ..scenarios.results.results import Results
-from ..scenarios.results.variants import after_release
+from ..scenarios.results.variants import after_release, rebounds
 
 _DAYS_BETWEEN_SURPRISES = 1000
 """Of one stream's reports. A filter whose assumptions are right is surprised less often."""
@@ -62,6 +62,7 @@ def remarks(results: Results) -> Iterator[str]:
         return counts[counts > 0]
 
     yield from after_release(results, results.summary())
+    yield from rebounds(results.manifest, results.runs)
     yield from _totals_passed(results)
     if len(counts := runs_with("relaxed")):
         yield (

@@ -26,6 +26,10 @@ COLUMNS = (
 AFTER_RELEASE = "_after_release"
 """Ends the name of a column that says what a release would bring, where the goal looks no
 further."""
+_A_WAVE = 100
+"""People. More than the dying chain of a last case would reach."""
+REBOUNDS = "rebounds"
+"""The column that is 1 where fewer than one person was infected, and the epidemic came back."""
 
 
 class Yardstick(NamedTuple):
@@ -124,6 +128,8 @@ def measure(
         )
         over = _overload(epidemics, schedules, name, cap, np.flatnonzero(late))
         metrics[f"days_over_{name}"], metrics[f"load_over_{name}"] = over
+    if not (epidemics.plant.demographic or dynamics.structure.activity.imports):
+        metrics[REBOUNDS] = _rebounds(epidemics, ending.infections * by.after_release)
     if not by.after_release:
         metrics |= {
             name + AFTER_RELEASE: values for name, values in _harm(epidemics, ending, by).items()
@@ -143,6 +149,18 @@ def _harm(epidemics: Epidemics, ending: Ending, by: Yardstick) -> dict[str, Floa
     return harm | {
         peak_column(name): peaks[:, epidemics.tracker.peaks.index(name)] for name in names
     }
+
+
+def _rebounds(epidemics: Epidemics, infections_to_come: Floats) -> Floats:
+    """Find the runs in which the equations carried a wave on from a fraction of a case."""
+    model = epidemics.plant.model
+    nobody = add_up(epidemics.states, model.dynamics.structure.carriers) < 1 / model.population
+    result, rows = np.zeros(len(nobody)), np.flatnonzero(nobody.any(axis=1))
+    ever = np.logical_or.accumulate(~nobody[rows], axis=1)
+    gone = nobody[rows] & ever
+    later = infections_to_come[rows] * model.population > _A_WAVE
+    result[rows] = (gone[:, :-1] & ~gone[:, 1:]).any(axis=1) | (gone[:, -1] & later)
+    return result
 
 
 def _overload(

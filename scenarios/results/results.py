@@ -22,7 +22,7 @@ from .dataset import dataset
 from .formats import upgraded
 from .statistics import paired, summarise
 from .tables import read_csv, write_csv
-from .variants import after_release
+from .variants import after_release, rebounds
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -344,7 +344,8 @@ class Results:
         return "\n".join([self._brief().to_html(float_format="{:.4g}".format), *remarks])
 
     def _remarks(self) -> list[str]:
-        return [*self.manifest["remarks"], *after_release(self, self.summary())]
+        later = after_release(self, self.summary())
+        return [*self.manifest["remarks"], *later, *rebounds(self.manifest, self.runs)]
 
     def _brief(self) -> pd.DataFrame:
         summary = self.summary()

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...inputs.errors import InputError
 from ...inputs.spec import canonical
-from ..loop.metrics import AFTER_RELEASE, peak_column
+from ..loop.metrics import AFTER_RELEASE, REBOUNDS, peak_column
 from .style import PALETTE, marker
 
 if TYPE_CHECKING:
@@ -130,3 +130,16 @@ def after_release(results: Plotted, summary: "DataFrame") -> Iterator[str]:
                 "With what follows when measures end, the median peak of "
                 f"{output.replace('_', ' ')} ({unit}) would be: {'; '.join(each)}."
             )
+
+
+def rebounds(manifest: dict[str, Any], runs: "DataFrame") -> Iterator[str]:
+    """Say in how many runs a wave grew again from less than one person, if in any."""
+    scenario = manifest["scenario"]
+    if REBOUNDS not in runs or REBOUNDS in {*scenario.get("metrics", ()), *scenario["model"]}:
+        return  # the name may be a user's own
+    counts, total = runs.groupby("policy", sort=False)[REBOUNDS].sum(), scenario["runs"]
+    if each := [f"{name} ({count:g} of {total})" for name, count in counts.items() if count]:
+        yield (
+            f"In some runs prevalence fell under one person and came back: {', '.join(each)}. "
+            "A real outbreak might have ended there. Try `demographic = true`, or add imports."
+        )

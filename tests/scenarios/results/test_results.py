@@ -149,3 +149,20 @@ def test_a_sweep_goes_on_past_a_goal_out_of_reach_but_not_past_a_typo(britton):
     assert "no goldilocks lockdown exists" in result.errors["message"].item()
     with pytest.raises(InputError, match=r"with goal.peek = 0.1: .*Did you mean 'peak'"):
         sweep(scenario, {"goal.peek": [0.1]})
+
+
+@pytest.mark.parametrize(
+    ("lifted", "days", "after_release", "expected"),
+    [(280, 420, False, 1), (280, 280, True, 1), (280, 280, False, 0), (10, 420, True, 0)],
+)
+def test_a_wave_from_less_than_one_person_is_said(lifted, days, after_release, expected):
+    """From ten people, level 1 leaves one after 23 days. A finished epidemic is no such wave."""
+    scenario = Scenario(
+        days=days,
+        model={"kind": "sir", "r0": 4, "gamma": 0.1, "initial": {"I": 1e-6}},
+        goal={"after_release": after_release},
+        policies={"p": {"controller": "schedule", "changes": [(0, 1), (lifted, 0)]}},
+    )
+    results = run(scenario, workers=1)
+    assert results.runs["rebounds"].item() == expected
+    assert ("under one person and came back: p (1 of 1)" in repr(results)) == expected
