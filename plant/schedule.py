@@ -99,6 +99,8 @@ class Schedule:
 
     def until(self, day: float) -> "Schedule":
         """This schedule, with all measures lifted on `day`."""
+        if not self.levels or (not self.levels[-1] and self.days[-1] < day - TIME_TOLERANCE):
+            return self  # they have been lifted by then
         return self.then(day, _NONE)
 
     def spent_by(self, budget: float) -> float:
@@ -124,6 +126,11 @@ class Schedule:
             end = (k + 1) * period
             changes += [(end - min(self.cost(k * period, end) / level, period), level), (end, 0)]
         return Schedule(changes)
+
+
+def holding_from(day: float, level: float) -> Schedule:
+    """Make the schedule of one level, known to be from 0 to 1, from a day on."""
+    return _checked((float(day),), (level,)) if level else _NONE
 
 
 def _checked(days: tuple[float, ...], levels: tuple[float, ...]) -> Schedule:

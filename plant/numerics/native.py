@@ -132,7 +132,8 @@ class Native:
 
     def at(self, x: Floats) -> Floats:
         """The results for one vector, of code that takes nothing else. It is the quickest call."""
-        return _at(self.address, self.size, x)
+        _at(self.address, x, out := np.empty(self.size))
+        return out
 
 
 def _engine(text: str, optimise: bool) -> Any:
@@ -173,10 +174,8 @@ def _map(address: int, size: int, x: Floats, p: Floats, u: Floats, t: Floats, h:
 
 
 @kernel
-def _at(address: int, size: int, x: Floats) -> Floats:
-    out = np.empty(size)
+def _at(address: int, x: Floats, out: Floats) -> None:
     call(address, x, x, x, 0.0, 0.0, out)
-    return out
 
 
 @cache

@@ -11,6 +11,7 @@ from ...controllers import Plan, Situation
 from ...controllers.goal import Limits
 from ...inputs.errors import InputError
 from ...plant import Schedule, Schedules
+from ...plant.schedule import holding_from
 
 
 class PolicyError(RuntimeError):
@@ -34,7 +35,7 @@ def gives_levels(answer: Any) -> bool:
 def as_plan(answer: Any, situation: Situation, limits: Limits) -> Plan:
     """A plan with a schedule for each control, within its bounds."""
     if type(answer) is float and limits.takes_any_level_up_to(answer):  # by far the most usual
-        return Plan(Schedule(((situation.day, answer),)))
+        return Plan(holding_from(situation.day, answer))
     plan = answer if isinstance(answer, Plan) else Plan(answer)
     controls = limits.controls
     if plan.status not in ("ok", "relaxed", "failed"):

@@ -164,7 +164,7 @@ class PolicyRun:
                 self._wants_spread = False
                 self.notes += [] if has_spread(belief) else [Note(self.day, "relaxed", NO_SPREAD)]
             self._ledger.update(belief, self.applied)
-            ahead = belief.after(self.applied, policy.delay)
+            ahead = belief.after(self.applied, policy.delay) if policy.delay else belief
         situation = self.situation(once)
         answer = (
             self._plan_on_reports(situation) if self._on_reports else self._plan(ahead, situation)
