@@ -2,8 +2,8 @@
 
     python benchmarks/quality.py [PART ...]
 
-The parts are promise, doubt, shield, hospital, suite, estimators, papers and tree. The seed
-is one on which nothing was tuned.
+The parts are promise, orders, lag, doubt, shield, hospital, suite, estimators, papers and tree.
+The seed is one on which nothing was tuned.
 """
 
 import sys
@@ -67,6 +67,35 @@ def promise():
     del policies["threshold"], policies["mpc-wary"]
     against_clairvoyant("uncertain-outbreak", 1000, policies)
     against_clairvoyant("fast-disease", 500, {"mpc-risk-0.05": policies["mpc-risk-0.05"]})
+
+
+def orders():
+    sereno = Scenario.load("sereno")
+    policies = {name: sereno.policies[name] for name in ("mpc", "quantised-mpc")}
+    few = {"levels": policies["quantised-mpc"].controller.levels, "dwell": 14, "max_switches": 4}
+    results = run(sereno.replace(policies=policies | {"four": Policy("mpc", risk=0.05, **few)}))
+    rows = []
+    for name, runs in results.runs.groupby("policy", sort=False):
+        data = results.trajectories.sel(policy=name)
+        on, low = data["level"].values > 0, data["prevalence"].values < 0.01 * sereno.goal.peak
+        again = on[:, 1:] & ~on[:, :-1] & (on.cumsum(axis=1)[:, :-1] > 0) & low[:, 1:]
+        met = runs["within_cap"] & (runs["excess"] <= sereno.goal.final_size_margin + 0.005)
+        counts = again.any(axis=1), runs["within_cap"], met, runs["excess"] < 0.06
+        rows.append((name, *(each.sum() for each in counts)))
+    show(["Policy", "Restarts", "Within the cap", "Goal met", "Excess under 0.06"], rows)
+
+
+def lag():
+    cases = {
+        "known": {"response.lag": 7},
+        "drawn": {"response.lag": 7, "uncertainty.response.lag": {"lognormal": 0.4}},
+        "untold": {"truth.response.lag": 7},
+    }
+    rows = []
+    for name, changes in cases.items():
+        row = study("uncertain-outbreak", 300, {"p": Policy("mpc", risk=0.05)}, changes).summary()
+        rows.append((name, f"{row['within_cap']['p']:.1%}", f"{row['cost']['p']:.1f}"))
+    show(["The lag is", "Within the cap", "Cost"], rows)
 
 
 def doubt():
@@ -162,7 +191,7 @@ def suite():
 
 
 if __name__ == "__main__":
-    parts = (promise, doubt, shield, hospital, suite, estimators, papers, tree)
+    parts = (promise, orders, lag, doubt, shield, hospital, suite, estimators, papers, tree)
     by_name = {part.__name__: part for part in parts}
     for name in sys.argv[1:] or by_name:
         by_name[name]()

@@ -152,7 +152,9 @@ class Optimal(Planner):
 
     def plan(self, belief: Belief, situation: Situation) -> Plan:
         last, account, *_ = situation.memory or Memory()
-        posed = self.problem(belief, situation)
+        # A subclass may have an option of that name, which hides the method.
+        pose = Optimal.problem if "problem" in vars(self) else type(self).problem
+        posed = pose(self, belief, situation)
         if not isinstance(posed, Problem):
             raise TypeError(f"{type(self).__name__}.problem gave {posed!r:.60}, not a Problem.")
         problem, risk = formulate(posed), self._guarded_risk()

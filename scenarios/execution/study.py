@@ -41,8 +41,10 @@ _PARTS = 8
 worker does that only to keep them or to show progress, since a larger batch is quicker."""
 _BATCH_COST = 8000
 """The most of a feedback batch, in open-loop runs. An interruption loses those under way."""
+_MOST_IN_STEP = 40
+"""Feedback runs that advance together. The filters of many more no longer fit the cache."""
 _MOST_SLOW_RUNS = 256
-"""The same for open-loop runs with demographic noise or a user's metrics."""
+"""The most open-loop runs in a batch, with demographic noise or a user's metrics."""
 _MOST_WORKERS = 1024
 _WORKERS_OF_A_CLUSTER = 16
 """For how many the batches are sized, where a scheduler decides the true number."""
@@ -219,7 +221,7 @@ class Study:
         fits = max(_BATCH_NUMBERS // (scenario.days * len(scenario.plant.model.dynamics.names)), 1)
         if scenario.policies[name].feedback:
             even = math.ceil(scenario.runs / max(parts, 1 if self._folder is None else _PARTS))
-            return min(even, _BATCH_COST // _cost(scenario.policies[name]), fits)
+            return min(even, _BATCH_COST // _cost(scenario.policies[name]), _MOST_IN_STEP, fits)
         slow = scenario.uncertainty.demographic or scenario.metrics
         return min(fits, _MOST_SLOW_RUNS) if slow else fits
 

@@ -188,7 +188,8 @@ class PolicyRun:
     def situation(self, once: bool = False) -> Situation:
         """Build the situation of today's decision."""
         scenario, policy, effect = self._scenario, self._policy, self.day + self._policy.delay
-        return Situation(
+        situation = object.__new__(Situation)  # a frozen class is slow to fill field by field
+        vars(situation).update(
             days=effect + self._rolling if self._rolling else scenario.days,
             goal=scenario.goal,
             day=effect,
@@ -200,6 +201,7 @@ class PolicyRun:
             totals=self._ledger.totals(self.applied, effect),
             reports=ReportsSoFar(self._knowledge, self.reported),
         )
+        return situation
 
     def guard(self, belief: Belief) -> Guard:
         """Build a guard for today's decision, which can tell the chance of a breach."""

@@ -172,3 +172,11 @@ def test_a_subclass_with_code_of_its_own_keeps_its_own_meaning_of_an_option():
     kinds = {"usual": MPC, "own": OwnMargin, "default": OtherDefault}
     runs = results_of(policies={name: Policy(kind, "perfect") for name, kind in kinds.items()}).runs
     assert runs["peak"].tolist() == pytest.approx([0.05, 0.05, 0.025], rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:Field name")
+def test_a_subclass_may_have_an_option_called_problem():
+    class Labelled(MPC):
+        problem: str = "winter"
+
+    assert Labelled().plan(BELIEF, NOW).schedule == MPC().plan(BELIEF, NOW).schedule
