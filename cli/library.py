@@ -10,11 +10,11 @@ from .terminal import Json, console, print_json, say, table
 
 
 def list_(as_json: Json = False) -> None:
-    """List the bundled scenarios, controllers, estimators and models."""
+    """List the bundled scenarios, controllers, estimators, models and simulators."""
     from ..scenarios import bundled
-    from ..scenarios.plugins import CONTROLLERS, ESTIMATORS, METRICS, MODELS
+    from ..scenarios.plugins import CONTROLLERS, ESTIMATORS, METRICS, MODELS, SIMULATORS
 
-    families = (CONTROLLERS, ESTIMATORS, MODELS, METRICS)
+    families = (CONTROLLERS, ESTIMATORS, MODELS, SIMULATORS, METRICS)
     names = {f"{family.what}s": [*family.built_in, *family.installed()] for family in families}
     if as_json:
         print_json({"scenarios": bundled(), **names})

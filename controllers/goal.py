@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
-import casadi as ca
 import numpy as np
 from pydantic import (
     Field,
@@ -195,7 +194,9 @@ class Limits:
         )
         lowest, highest, start, change = (np.array(column, dtype=float) for column in columns)
         caps, totals = shares
-        level_caps = {n: cap for n, cap in caps.items() if model.dynamics.once(_of_levels, n)}
+        level_caps = {
+            n: cap for n, cap in caps.items() if model.dynamics.once(Equations.is_of_levels, n)
+        }
         return cls(controls, caps, totals, lowest, highest, start, change, level_caps)
 
     def using(self, places: tuple[int, ...]) -> "Limits":
@@ -320,11 +321,6 @@ class Limits:
                         f'{cap:g} is above 1. For a count, write "{cap:.0f} people".',
                         f"caps.{name}",
                     )
-
-
-def _of_levels(equations: Equations, output: str) -> bool:
-    value = equations.exact.outputs[output]
-    return bool(ca.depends_on(value, equations.u)) and not ca.depends_on(value, equations.x)
 
 
 def by_output(amounts: Mapping[str, Any], model: Model, *, positive: bool) -> dict[str, float]:

@@ -1,7 +1,7 @@
-"""The plant: a batch of true epidemics that advance under ordered levels."""
+"""The built-in plant: a batch of true epidemics that follow a model's equations."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,70 +9,52 @@ import numpy as np
 from ..inputs import limits
 from ..inputs.errors import InputError
 from .controls import AnySchedule, BatchOrders
-from .models.model import Model
+from .course import Course
+from .models.dynamics import add_up
+from .models.model import herd_thresholds
 from .models.rates import speeds
 from .models.tracker import Segment, Tracker
-from .numerics import random
 from .numerics.arrays import Floats, Ints
-from .numerics.demographic import WholePeople, walk_whole_people, whole
-from .numerics.integrator import (
-    FIRST_PIECE,
-    STUCK_AT,
-    TOLERANCE,
-    Stepper,
-    fresh_sums,
-    walk,
-    workspace,
-)
-from .numerics.kernels import kernel
+from .numerics.demographic import whole
+from .numerics.integrator import STUCK_AT, TOLERANCE, fresh_sums
 from .numerics.slots import TRANSMISSION
-from .prior import Prior
-from .release import Ending, release
-from .reporter import Reporter
-from .reporting import Channel, Reporting
+from .release import Ending, final_size, release
+from .reporting import Channel
+from .runs import AnyPlant, Harm, Runs, Toll, from_day_one, overload
 from .schedule import JUST_BEFORE
-from .uncertainty import Jumps, StreamUncertainty
+from .stepping import step_days
+from .uncertainty import Jumps
 
 Watch = Callable[[Ints, Floats, Floats, float], None]
 
 _WHOLE_PERSON_STEP = 0.05
 """The longest step, in units of the shortest mean stay. The noise's bias is in proportion."""
+_A_WAVE = 100
+"""People. More than the dying chain of a last case would reach."""
 
 
 @dataclass(frozen=True)
-class Plant:
-    """Everything that decides a run's true epidemic, apart from the levels."""
+class Plant(AnyPlant):
+    """A model's equations, with the noise that is added to them."""
 
-    prior: Prior
-    days: int
-    seed: int = 0
     daily_transmission: float = 0.0
     drift: float = 0.0
     demographic: bool = False
     transmission: Sequence[tuple[int, float]] = ()
     """(day, factor): from that day on, transmission is the factor times the original."""
-    reporting: Reporting | None = None
-    """None: each infection shows at once, without noise."""
     jumps: Jumps | None = None
-    reporting_uncertainty: Mapping[str, StreamUncertainty] = field(default_factory=dict)
-
-    @property
-    def model(self) -> Model:
-        return self.prior.model
-
-    @cached_property
-    def channels(self) -> list[Channel]:
-        return (self.reporting or Reporting()).channels(self.model)
 
     def start(
         self, runs: Sequence[int], peaks: Sequence[str] = (), totals: Sequence[str] = ()
     ) -> "Epidemics":
-        """The given runs on day 0, which will keep the peaks and the totals of some outputs."""
         events = [channel.outputs[0] for channel in self.channels if channel.events]
         tracker = self.model.dynamics.tracker(peaks, [*totals, *events])
         return Epidemics(self, np.array(runs, dtype=np.int64), tracker)
 
-    def check(self) -> None:
+    def declared_outputs(self) -> list[str]:
+        return [name for name in self.model.dynamics.equations.trace.outputs if "[" not in name]
+
+    def __post_init__(self) -> None:
         """Refuse whole people where they would need steps without end."""
         model = self.model
         if self.demographic:
@@ -86,18 +68,15 @@ class Plant:
                 )
 
 
-class Epidemics:
-    """A batch of runs and their history so far. The first axis of each array is the run."""
+class Epidemics(Runs):
+    """Runs of a model's equations."""
+
+    plant: Plant
 
     def __init__(self, plant: Plant, runs: Ints, tracker: Tracker) -> None:
-        self.plant, self.runs, self.tracker = plant, runs, tracker
-        self.day = 0
-        model = plant.model
-        self._dynamics = plant.model.dynamics
-        scores = np.empty((len(runs), len(plant.prior.names)))
-        for column, name in enumerate(plant.prior.names):
-            scores[:, column] = self._normals(name, 1)[:, 0]
-        initial, self.parameters = plant.prior.at(plant.prior.correlate(scores))
+        super().__init__(plant, runs)
+        model, initial = plant.model, self.initial
+        self.tracker, self._dynamics = tracker, model.dynamics
         self._people = None
         self._steps_per_day = np.zeros(len(runs))
         if plant.demographic:
@@ -108,7 +87,6 @@ class Epidemics:
             self._people = tracker.whole_people(model.population)
             fastest = speeds(self._dynamics, model.disease_free_state(), self.parameters).anywhere
             self._steps_per_day = fastest / _WHOLE_PERSON_STEP
-        self._reporters: dict[int, Reporter] = {}
 
         self.states = np.empty((len(runs), plant.days + 1, initial.shape[1]))
         self.states[:, 0] = initial
@@ -118,8 +96,6 @@ class Epidemics:
         self._stocks = {
             c.name: np.empty(self.daily.shape[:2]) for c in plant.channels if not c.events
         }
-        self.errors: dict[int, InputError] = {}
-        """By row: why a run could not be followed any further."""
 
         self.transmission = np.ones((len(runs), plant.days + 1))
         """The lasting factor on transmission on each day: variants, drift and jumps."""
@@ -150,11 +126,10 @@ class Epidemics:
         return Segment(states, self._sums[:, :peaks], self._sums[:, peaks:STUCK_AT])
 
     def advance(self, orders: BatchOrders | AnySchedule, until: int) -> None:
-        """Run on to day `until`, under each run's orders or one schedule for all."""
         if not isinstance(orders, BatchOrders):
             orders = self._dynamics.controls.of_batch([orders], self.day, until)
         start, self.day = self.day, until
-        _advance(
+        step_days(
             self.tracker.stepper,
             self._people,
             self._steps_per_day,
@@ -199,35 +174,74 @@ class Epidemics:
         values = self._dynamics.outputs(names, states, parameters, levels, np.tile(days, shape[0]))
         return values.reshape(*shape, len(names))
 
-    def reporter(self, count: int | None = None) -> Reporter:
-        """The reporter of the first `count` runs, or of all."""
-        plant = self.plant
-        runs = self.runs[:count]
-        if len(runs) not in self._reporters:
-            self._reporters[len(runs)] = Reporter(
-                plant.channels, plant.reporting_uncertainty, plant.seed, runs, plant.days
-            )
-        return self._reporters[len(runs)]
+    def now(self, output: str) -> Floats:
+        own = self._dynamics.prevalence if output == "prevalence" else self._dynamics.infected
+        return own(self.states[:, self.day])
 
-    def reports(self, start: int, count: int | None = None, *, noise: bool = True) -> Floats:
-        """[run, day, channel]: what the first `count` runs, or all, reported since day `start`.
+    def peak(self, output: str) -> Floats:
+        return self.so_far.peaks[:, self.tracker.peaks.index(output)]
 
-        Without `noise`, each count is its expectation, and none goes missing by chance.
-        """
-        if self.plant.reporting is None:
-            return self.plant.model.population * np.maximum(
-                self.daily[:count, start : self.day, :1], 0.0
-            )
-        counts = []
-        for index, channel in enumerate(self.plant.channels):
-            if channel.events:
-                values = self.daily[..., self.tracker.totals.index(channel.outputs[0])]
-            else:
-                values = self._stocks[channel.name]
-            counts.append(
-                self.reporter(count).counts(index, values[:count, : self.day], start, noise)
-            )
-        return np.dstack(counts)
+    def total(self, output: str) -> Floats:
+        return self.so_far.totals[:, self.tracker.totals.index(output)]
+
+    def toll(
+        self, schedules: Sequence[AnySchedule], caps: Mapping[str, float], after_release: bool
+    ) -> Toll:
+        model, structure, so_far = self.plant.model, self._dynamics.structure, self.so_far
+        last = self._dynamics.susceptible(so_far.states), add_up(so_far.states, structure.dead)
+        stop, ending = Ending(so_far.peaks, np.zeros(len(self.runs)), *last), self.ending()
+        counted, overloads = ending if after_release else stop, {}
+        for name, cap in caps.items():
+            late = after_release & (ending.peaks[:, self.tracker.peaks.index(name)] > cap)
+            overloads[name] = self._overload(schedules, name, cap, np.flatnonzero(late))
+        thresholds = herd_thresholds(model, self.parameters_on(self.day), self.day)
+        fractions = not (self.plant.demographic or structure.activity.imports)
+        return Toll(
+            self._harm(counted),
+            overloads,
+            None if after_release else self._harm(ending),
+            thresholds if structure.closed else None,
+            self._rebounds(counted.infections) if fractions else None,
+        )
+
+    def series(
+        self, rows: Ints, schedules: Sequence[AnySchedule], outputs: Sequence[str]
+    ) -> dict[str, Floats]:
+        dynamics, states, last = self._dynamics, self.states[rows], self.day
+        past = {
+            schedule: dynamics.controls.of_batch([schedule], 0, last).daily_means(-1, last)[0]
+            for schedule in set(schedules)
+        }
+        given = states, self.parameters_by_day(rows), np.array([past[s] for s in schedules])
+        rt = dynamics.current_rt(*given, np.tile(np.arange(last + 1.0), len(rows)))
+        arrays = {name: states[..., i] for i, name in enumerate(dynamics.names)} | {
+            "prevalence": dynamics.prevalence(states),
+            "susceptible": dynamics.susceptible(states),
+            "Rt": rt.reshape(len(rows), -1),
+            "incidence": from_day_one(self.incidence[rows]),
+        }
+        wanted = dict.fromkeys((*dynamics.equations.trace.outputs, *outputs))
+        if further := tuple(name for name in wanted if name not in arrays):
+            values = self.outputs(further, schedules, 0, last + 1, rows=rows)
+            arrays |= {name: values[..., j] for j, name in enumerate(further)}
+        return arrays
+
+    def course(self, row: int, schedule: AnySchedule, final_size: float, peak: float) -> Course:
+        path = np.arange(self.day + 1.0), self.states[row].copy()
+        parameters = self.parameters_by_day(slice(row, row + 1))[0]
+        return Course(self.plant.model, schedule, *path, final_size, peak, parameters=parameters)
+
+    def drawn(self) -> dict[str, Floats]:
+        names, values = self.plant.model.parameter_names, {}
+        if self.plant.jumps:
+            values["drawn_jumps" if "jumps" in names else "jumps"] = self.jumps
+        if "transmission" in self.plant.prior.names:
+            values["transmission"] = self.parameters[:, TRANSMISSION]
+        values |= zip(names, self.parameters.T, strict=False)
+        return values | {"initial": self._dynamics.infected(self.states[:, 0])}
+
+    def true_state(self, row: int, day: int) -> tuple[Floats, Floats]:
+        return self.states[row, day], self.parameters_on(day)[row]
 
     def parameters_on(self, day: int) -> Floats:
         """The true parameter vectors on a day, without that day's noise."""
@@ -259,7 +273,7 @@ class Epidemics:
             course = np.repeat(states[:, None], days + 1, axis=1)
             sums = fresh_sums(tracker.stepper, len(chosen))
             keys = self._keys("people")[rows[chosen]]
-            _advance(
+            step_days(
                 tracker.stepper,
                 self._people,
                 self._steps_per_day[rows[chosen]],
@@ -280,92 +294,55 @@ class Epidemics:
         model = self.plant.model
         states = self.states[rows, self.day]
         ending = release(model, states, parameters, self.day, tracker, TOLERANCE, advance, errors)
-        self.errors = {int(rows[row]): error for row, error in errors.items()} | self.errors
+        for row, error in errors.items():
+            self.errors.setdefault(int(rows[row]), error)
         return ending
 
     @cached_property
     def _daily_keys(self) -> tuple[Ints, Ints]:
         return self._keys("daily transmission"), self._keys("people")
 
-    def _keys(self, purpose: str) -> Ints:
-        return random.keys(self.plant.seed, self.runs, purpose)
+    def _counted(self, channel: Channel) -> Floats:
+        if channel.events:
+            return self.daily[..., self.tracker.totals.index(channel.outputs[0])]
+        return self._stocks[channel.name]
 
-    def _normals(self, purpose: str, count: int) -> Floats:
-        return random.normals(self._keys(purpose), count)
+    def _harm(self, ending: Ending) -> Harm:
+        model, so_far = self.plant.model, self.so_far
+        infections = so_far.incidence + ending.infections
+        peaks = np.maximum(so_far.peaks, ending.peaks)
+        return Harm(
+            final_size(model, self.states[:, 0], infections, ending.susceptible),
+            dict(zip(self.tracker.peaks, peaks.T, strict=True)),
+            ending.deaths if model.dead else None,
+        )
 
+    def _rebounds(self, infections_to_come: Floats) -> Floats:
+        """Find the runs in which the equations carried a wave on from a fraction of a case."""
+        population = self.plant.model.population
+        nobody = add_up(self.states, self._dynamics.structure.carriers) < 1 / population
+        result, rows = np.zeros(len(nobody)), np.flatnonzero(nobody.any(axis=1))
+        gone = nobody[rows] & np.logical_or.accumulate(~nobody[rows], axis=1)
+        later = infections_to_come[rows] * population > _A_WAVE
+        result[rows] = (gone[:, :-1] & ~gone[:, 1:]).any(axis=1) | (gone[:, -1] & later)
+        return result
 
-def courses(
-    tracker: Tracker, states: Floats, parameters: Floats, factors: Floats, schedule: AnySchedule
-) -> tuple[Floats, Floats]:
-    """Without noise: states [row, time, compartment], and the tracker's totals [row, day, output].
+    def _overload(
+        self, schedules: Sequence[AnySchedule], output: str, cap: float, late: Ints
+    ) -> Floats:
+        """The days above a cap, and the excess. The `late` rows go on after release."""
+        over, rows = np.zeros((2, len(self.runs))), np.flatnonzero(self.peak(output) > cap)
+        if len(rows):
+            own = [schedules[row] for row in rows.tolist()] if len(schedules) > 1 else schedules
+            values = self.outputs((output,), own, 0, self.day + 1, rows=rows)
+            over[:, rows] = overload(values[..., 0], cap)
 
-    `factors[row, day]` multiplies transmission. A row that gets stuck is NaN.
-    """
-    count, days = factors.shape
-    keys = np.zeros(len(states), dtype=np.int64)
-    history = np.repeat(states[:, None], days + 1, axis=1)
-    daily = np.empty((count, days, len(tracker.totals)))
-    sums = fresh_sums(tracker.stepper, count)
-    times, levels = tracker.equations.controls.arrays(schedule)
-    truth = parameters, factors * parameters[:, [TRANSMISSION]]
-    orders = times, levels, np.array([0, len(times)])
-    _advance(
-        tracker.stepper,
-        None,
-        np.zeros(count),
-        (keys, keys),
-        0.0,
-        (history, daily, sums),
-        truth,
-        orders,
-        (0, days, 0),
-    )
-    history[sums[:, STUCK_AT] >= 0] = daily[sums[:, STUCK_AT] >= 0] = np.nan
-    return history, daily
+        def watch(chosen: Ints, course: Floats, parameters: Floats, start: float) -> None:
+            days = np.tile(start + np.arange(course.shape[1]), len(course))
+            daily = np.repeat(parameters, course.shape[1], axis=0)
+            values = self._dynamics.outputs((output,), course, daily, 0, days)
+            over[:, late[chosen]] += overload(values.reshape(course.shape[:2]), cap)
 
-
-@kernel
-def _advance(
-    stepper: Stepper,
-    people: WholePeople | None,
-    steps_per_day: Floats,
-    keys: tuple[Ints, Ints],
-    noise: float,
-    history: tuple[Floats, Floats, Floats],
-    truth: tuple[Floats, Floats],
-    schedules: tuple[Floats, Floats, Ints],
-    span: tuple[int, int, int],
-) -> None:
-    """Fill in the history between two of its rows. `span` also has the day of its row 0."""
-    states, daily, all_sums = history
-    parameters, transmission = truth
-    all_times, all_levels, bounds = schedules
-    start, end, first_day = span
-    size, peaks = states.shape[2], stepper.peaks
-    out, x, so_far = workspace(stepper, size), np.empty(size), np.empty(stepper.totals)
-    for run in range(len(states)):
-        p, sums, own = parameters[run].copy(), all_sums[run], run if len(bounds) > 2 else 0
-        times, levels = all_times[bounds[own] : bounds[own + 1]], all_levels[bounds[own] :]
-        index = FIRST_PIECE
-        for i in range(size):
-            x[i] = states[run, start, i]
-        for row in range(start, end):
-            day, p[TRANSMISSION] = first_day + row, transmission[run, row]
-            if noise:
-                p[TRANSMISSION] *= random.daily_factor(noise, random.normal(keys[0][run], day))
-            for j in range(stepper.totals):  # from 0: a small day's part would be lost to rounding
-                so_far[j], sums[peaks + j] = sums[peaks + j], 0.0
-            if people is None:
-                index = walk(
-                    stepper, x, p, times, levels, index, float(day), day + 1.0, TOLERANCE, sums, out
-                )
-            else:
-                steps, key = steps_per_day[run] * max(p[TRANSMISSION], 1.0), keys[1][run]
-                walk_whole_people(
-                    people, x, p, times, levels, day, steps, random.mix(key, day), sums, out
-                )
-            for j in range(stepper.totals):
-                daily[run, row, j] = sums[peaks + j]
-                sums[peaks + j] += so_far[j]
-            for i in range(size):
-                states[run, row + 1, i] = x[i]
+        if len(late):
+            self.ending(late, watch)
+        return over

@@ -9,15 +9,19 @@ from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Self
 
 import casadi as ca
+import numpy as np
 from pydantic import Field, field_validator
 
 from ..inputs import limits
 from ..inputs.errors import InputError, under
 from ..inputs.spec import NonNegative, Positive, Share, Spec, look_up
-from .numerics.arrays import Symbol
+from .numerics.arrays import Floats, Symbol
 from .numerics.demographic import OUTSIDE
 
 _Days = Annotated[Positive, Field(ge=1 / limits.RATE)]
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_TIMES = np.append((_NODES + 1) / 2, 1.0)[:, None]
+"""Within a day: Gauss's points for its mean, and then its end."""
 
 
 class Fatigue(Spec):
@@ -115,3 +119,31 @@ class ResponseStates(NamedTuple):
 
 
 NO_RESPONSE = ResponseStates()
+
+
+class ActingLevels:
+    """The same equations solved day by day, for a plant that has no place for their states.
+
+    Args:
+        response: With one run's own numbers.
+        states: Which controls lag, and which tire.
+    """
+
+    def __init__(self, response: Response, states: ResponseStates, controls: int) -> None:
+        self._response = response
+        self._lags, self._tires = (np.isin(range(controls), each) for each in states[1:])
+        self._lagged, self._tired = np.zeros((2, controls))
+
+    def over_a_day(self, ordered: Floats) -> Floats:
+        """Give the mean levels that act during the next day, under some that are held for it."""
+        lag, fatigue = self._response.lag, self._response.fatigue
+        acting = np.tile(ordered, (len(_TIMES), 1))
+        if lag:
+            acting += (self._lagged - ordered) * np.exp(-_TIMES / lag) * self._lags
+            self._lagged = acting[-1].copy()
+        if fatigue:
+            rate = ordered / fatigue.build + 1 / fatigue.recovery
+            settled = ordered / fatigue.build / rate
+            tired = settled + (self._tired - settled) * np.exp(-rate * _TIMES)
+            acting, self._tired = acting * (1 - fatigue.loss * tired * self._tires), tired[-1]
+        return np.asarray(_WEIGHTS / 2 @ acting[:-1]) if lag or fatigue else ordered

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..controllers.compliance import NOISY_RUN
 from ..plant.controls import BARE
+from ..plant.simulators.outside import CUT_SHORT
 from ..scenarios.loop.metrics import total_column
 from ..scenarios.loop.policy_run import MODULATED, NO_SPREAD
 from ..scenarios.results.results import Results
@@ -31,6 +32,8 @@ def warnings(*parts: Results) -> Iterator[str]:
     notes = pd.concat([part.notes for part in parts])
     for name in notes["policy"][notes["message"] == NO_SPREAD].unique():
         yield f"{name}: {NO_SPREAD}"
+    if len(short := notes["policy"][notes["message"] == CUT_SHORT].value_counts(sort=False)):
+        yield f"{CUT_SHORT} Runs: {_each(short)}."
     summary = pd.concat([part.summary() for part in parts]).groupby(level=0, sort=False).sum()
     for name, row in summary[summary["missing"] > 0].iterrows():
         yield (
@@ -88,7 +91,7 @@ def remarks(results: Results) -> Iterator[str]:
         yield f"Orders that a shield raised, in the median run: {_each(raised)}."
     notes = results.messages()
     for note in notes[notes["kind"].isin(["info", "relaxed"])].itertuples():
-        if not policies[note.policy]["feedback"]:
+        if not policies[note.policy]["feedback"] and note.message != CUT_SHORT:
             yield f"{note.policy}: {note.message!s}"
 
 

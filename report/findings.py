@@ -62,6 +62,8 @@ def goal_met(results: Results) -> "pd.Series[float] | None":
     scenario, runs = results.manifest["scenario"], results.runs
     goal = scenario.get("goal", {})
     conditions = [runs[name] for name in derived(results.manifest)]
+    if results.manifest["model"].get("simulator") and "final_size_margin" in goal:
+        goal = {"final_size": results.manifest["model"]["size_limit"]}
     for key, column in (("final_size", "final_size"), ("final_size_margin", "excess")):
         if key in goal:
             conditions.append(NOISY_RUN.keeps_final_size(runs[column], goal[key]))

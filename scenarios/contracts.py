@@ -14,24 +14,33 @@ from ..plant import SIR, Model, Reporting, Uncertainty, simulate
 from ..plant.numerics.demographic import OUTSIDE
 from ..plant.numerics.symbols import symbolic_work
 from ..plant.seeding import seeded
+from ..plant.simulators.stepper import handed_to, parameters_of
 from .execution.study import run
 from .policy import Policy, estimator_for_run, takes_option
 from .results.results import Results
 from .scenario import Scenario
+from .truth import Truth
 
-__all__ = ["ContractError", "check_controller", "check_estimator", "check_metric", "check_model"]
+__all__ = [
+    "ContractError",
+    "check_controller",
+    "check_estimator",
+    "check_metric",
+    "check_model",
+    "check_simulator",
+]
 
 _MODEL = SIR(r0=2.5, gamma=0.2, initial={"I": 1e-3}, population=1_000_000)
 _NOISE = Uncertainty(r0={"lognormal": 0.1}, initial={"lognormal": 0.5}, daily_transmission=0.1)
 _DAILY_NOISE = Uncertainty(daily_transmission=0.1)
-_DAYS = 140
+_DAYS, _DAYS_OF_A_SIMULATOR = 140, 60
 _LARGEST_LOG_ERROR = 0.4
 """Of an estimate of prevalence after six weeks of reports: a factor of 1.5."""
 _REPORTING = Reporting(ascertainment=0.5, delay={"mean": 3, "sd": 2}, dispersion=20)
 
 
 class ContractError(AssertionError):
-    """A controller, estimator, model or metric breaks a promise that the closed loop relies on."""
+    """The thing that was checked breaks a promise that the closed loop relies on."""
 
 
 def _require(condition: Any, promise: str) -> None:
@@ -55,7 +64,7 @@ def _run_soundly(scenario: Scenario, case: str) -> Results:
     _require(
         first.runs.equals(second.runs),
         f"{case}: the same runs gave other numbers. Draw random numbers only from the generator "
-        "that you are handed, and keep nothing in globals or on the class.",
+        "or the seed that you are handed, and keep nothing in globals or on the class.",
     )
     _require(
         first.runs[["final_size", "peak", "cost"]].notna().all(axis=None),
@@ -208,6 +217,31 @@ def check_model(model: Model, days: int = 200) -> None:
         not _run_soundly(scenario, "under MPC").runs["failures"].any(),
         "under MPC, a solver failed on it.",
     )
+
+
+def check_simulator(kind: Any, **options: Any) -> None:
+    """It gives valid outputs, heeds the level, and repeats exactly from the same seed.
+
+    It is tried beside an SIR model for 60 days. Among the options, a `model`, a `goal`, a
+    `reporting` and `days` change that, unless the simulator has such options of its own.
+    """
+    truth = Truth(kind=kind)
+    _require(truth.simulator, "it is a model. Use check_model.")
+    own = parameters_of(truth.kind).keys() - set(handed_to(truth.kind))
+    keys = {"model", "goal", "reporting", "days"} & options.keys() - own
+    setting = {"days": _DAYS_OF_A_SIMULATOR, **{key: options.pop(key) for key in keys}}
+    given = setting.get("goal", Goal(max_level=0.8))
+    goal = (Goal(**given) if isinstance(given, dict) else given).replace(after_release=False)
+    setting |= {"goal": goal, "truth": Truth(kind=kind, **options), "uncertainty": Uncertainty()}
+    limits = goal.limits(setting.get("model", _MODEL))
+    highest = limits.controls.level(limits.highest_at(0.0))
+    policies = {"none": Policy("none"), "highest": Policy(lambda belief: highest)}
+    scenario = _scenario(Policy("none"), runs=2, policies=policies, **setting)
+    results = _run_soundly(scenario, "as the plant")
+    incidence = results.trajectories["incidence"].fillna(0)
+    _require(incidence.sel(policy="none").any(), "nobody is ever infected, even without measures.")
+    changed = (incidence != incidence.sel(policy="none")).any(("run", "day"))
+    _require(changed.any(), "the highest level changes nothing. Use `level` in its step.")
 
 
 def check_metric(metric: Any) -> None:

@@ -20,7 +20,7 @@ from ..plant.numerics.arrays import Floats
 from .execution.packing import pack
 from .execution.study import as_scenario
 from .loop.closed_loop import Loop, yardstick
-from .loop.metrics import peak_column
+from .loop.metrics import objective_so_far, peak_column
 from .plugins import DEFAULT_ESTIMATOR
 from .policy import Policy
 from .scenario import Scenario
@@ -257,19 +257,20 @@ class EpidemicEnv(gymnasium.Env[Features, Any]):
         epidemics = loop.epidemics
         goal = self._scenario.goal
         objective = yardstick(self._scenario, "agent").objective
-        truth = epidemics.plant.model
         if objective is None:
             cost = loop.policy_runs[0].applied.cost(0, epidemics.day)
         else:
-            cost = objective.of_segment(truth, epidemics.tracker, epidemics.so_far)[0]
+            cost = objective_so_far(objective, epidemics)[0]
         breach = oversize = 0.0
         for name, cap in self._limits.caps.items():
-            so_far = epidemics.so_far.peaks[0, epidemics.tracker.peaks.index(name)]
+            so_far = epidemics.peak(name)[0]
             breach += max((metrics[peak_column(name)] if done else so_far) / cap - 1, 0.0)
         if done and goal.final_size is not None:
             oversize = metrics["final_size"] - goal.final_size
         elif done and goal.final_size_margin is not None:
-            oversize = metrics["excess"] - goal.final_size_margin
+            limit = goal.size_limit(Belief.certain(self._scenario.model))  # if there is no excess
+            oversize = metrics.get("excess", math.nan) - goal.final_size_margin
+            oversize = metrics["final_size"] - limit if math.isnan(oversize) else oversize
         return float(cost + self._cap_penalty * breach + self._size_penalty * max(oversize, 0))
 
     def _observe(self, loop: Loop) -> Features:

@@ -11,6 +11,8 @@ from .. import controllers, estimators, plant
 from ..inputs.errors import InputError, suggest
 from ..inputs.paths import home
 from ..inputs.spec import canonical
+from ..plant.simulators.network import Network
+from ..plant.simulators.starsim import Covasim, Starsim
 from .own_code import blaming, digest, run_file
 
 DEFAULT_ESTIMATOR = "ekf"
@@ -53,6 +55,7 @@ MODELS = Family(
     "model",
     {"sir": plant.SIR, "seir": plant.SEIR, "seijr": plant.SEIJR, "hospital": plant.Hospital},
 )
+SIMULATORS = Family("simulator", {"network": Network, "covasim": Covasim, "starsim": Starsim})
 METRICS = Family("metric", {})
 ESTIMATORS = Family(
     "estimator",

@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field, StrictInt, model_validator
 
 from ..controllers import Goal
 from ..estimators import Knowledge
+from ..estimators.oracles import Oracle
 from ..inputs import limits
 from ..inputs.errors import InputError, suggest, under
 from ..inputs.paths import relative_to
@@ -18,6 +19,8 @@ from ..plant import Model, Reporting, Uncertainty
 from ..plant.epidemic import Plant
 from ..plant.models.model import responding
 from ..plant.response import Response
+from ..plant.runs import AnyPlant
+from ..plant.simulators.outside import OutsidePlant
 from . import files
 from .assumptions import assumed
 from .loop.metrics import COLUMNS, Yardstick
@@ -171,7 +174,7 @@ class Scenario(Spec):
             if given or (part and key == "reporting"):
                 table[key] = given
         if self.truth.kind:
-            table["truth"]["kind"] = MODELS.name_of(self.truth.kind)
+            table["truth"] = self.truth.table()
         table["policies"] = {name: policy.table() for name, policy in self.policies.items()}
         return table | ({"metrics": dict(self.metrics)} if self.metrics else {})
 
@@ -192,7 +195,7 @@ class Scenario(Spec):
         return {}
 
     @property
-    def plant(self) -> Plant:
+    def plant(self) -> AnyPlant:
         """What they are not."""
         return self._once(self._plant)
 
@@ -209,7 +212,7 @@ class Scenario(Spec):
     def _knowledge(self) -> Knowledge:
         return Knowledge(self.model, self.uncertainty, self.reporting or Reporting())
 
-    def _plant(self) -> Plant:
+    def _plant(self) -> AnyPlant:
         with under("uncertainty"):
             believed, noise = self.knowledge.prior, self.uncertainty
             with under("reporting"):
@@ -217,18 +220,26 @@ class Scenario(Spec):
                 if doubts and self.reporting is None:
                     raise InputError("needs a [reporting] table, whose values it spreads around.")
         with under("truth"):
-            return Plant(
-                self.truth.prior(believed),
-                self.days,
-                self.seed,
-                noise.daily_transmission,
-                noise.drift,
-                noise.demographic,
-                self.truth.transmission,
-                self.truth.true_reporting(self.reporting),
-                noise.transmission_jumps,
-                self.truth.drawn_reporting(doubts),
-            )
+            truth = self.truth
+            shared: dict[str, Any] = {
+                "prior": truth.prior(believed),
+                "days": self.days,
+                "seed": self.seed,
+                "reporting": truth.true_reporting(self.reporting),
+                "reporting_uncertainty": truth.drawn_reporting(doubts),
+            }
+            if truth.simulator:
+                plant = OutsidePlant(kind=truth.kind, options=truth.simulator_options(), **shared)
+                _ = plant.remarks  # making them checks the options
+                return plant
+        return Plant(
+            daily_transmission=noise.daily_transmission,
+            drift=noise.drift,
+            demographic=noise.demographic,
+            transmission=truth.transmission,
+            jumps=noise.transmission_jumps,
+            **shared,
+        )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -240,7 +251,6 @@ class Scenario(Spec):
             self.goal.check(self.model, self.days)
             if truth.dynamics is not self.model.dynamics:
                 self._check_truth(truth)
-        self.plant.check()
         for day, _ in self.truth.transmission:
             if day > self.days:
                 raise InputError(f"day {day} is after the last, {self.days}.", "truth.transmission")
@@ -249,13 +259,19 @@ class Scenario(Spec):
             self.knowledge.reporting.channels(truth)
         for name, policy in self.policies.items():
             with under(f"policies.{name}"):
+                if self.truth.simulator and isinstance(policy.estimator, Oracle):
+                    raise InputError(
+                        f"'{type(policy.estimator).__name__.lower()}' reads the true state of a "
+                        "model's equations, and this plant is a simulator. Use 'ekf'.",
+                        "estimator",
+                    )
                 policy.check(self.model, truth, self.goal, self.days)
                 with under("assumes"):
                     knowledge = self.knowledge_of(policy)
                     _ = knowledge.prior  # building it checks it
                     knowledge.uncertainty.reporting.by_channel(knowledge.reporting)
         yardstick = Yardstick(self.model, self.goal.limits(self.model), True, None)
-        columns = {*COLUMNS, *yardstick.named_columns(truth)}
+        columns = {*COLUMNS, *yardstick.named_columns(self.plant)}
         for name in self.metrics.keys() & {*columns, *truth.parameter_names}:
             raise InputError("is a column already. Choose another name.", f"metrics.{name}")
         for name in columns & {*truth.parameter_names}:

@@ -1,30 +1,39 @@
 """Fixed differences between the plant and the model, of which no controller is told."""
 
 import inspect
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 from pydantic import ConfigDict, Field, model_validator
 
 from ..inputs.errors import InputError, under
-from ..inputs.spec import NonNegative, Spec, Whole, canonical, rekey
+from ..inputs.spec import NonNegative, Spec, Whole, canonical, look_up, rekey
 from ..plant import Distribution, Model, Reporting
 from ..plant.models.model import responding, response_of, response_parameters
 from ..plant.numerics.slots import FACTOR_NAMES
 from ..plant.prior import Prior, check_range, with_drawn_flows
 from ..plant.reporting import CASES
 from ..plant.response import Fatigue, Response
+from ..plant.simulators.agents import AgentSimulator
+from ..plant.simulators.stepper import checked_options, parameters_of
 from ..plant.uncertainty import StreamUncertainty
-from .plugins import MODELS
+from .plugins import MODELS, SIMULATORS
+
+_OWN_KEYS = "simulator_options"
 
 
 class Truth(Spec):
-    """Any key of the model may be given too. A value given here is fixed, and no longer drawn."""
+    """How the plant differs from the model. A value given here is fixed, and no longer drawn.
+
+    Any key of the model may be given too or, if `kind` is a simulator, any option of that.
+    """
 
     model_config = ConfigDict(extra="allow")
 
     kind: Any = None
-    """Another model for the plant. It keeps the model's r0, population and initial shares."""
+    """Another model for the plant, which keeps the model's r0, population and initial shares. Or a
+    simulator: "network", "covasim", "starsim", or a class with a `step`."""
     adherence: NonNegative | None = None
     """The true factor between the ordered and the achieved level."""
     transmission: tuple[tuple[Whole, Annotated[NonNegative, Field(le=100)]], ...] = ()
@@ -44,7 +53,9 @@ class Truth(Spec):
         settings = rekey(settings, [*cls.model_fields, *others])
         if settings.get("kind") is not None:
             with under("kind"):
-                settings["kind"] = model_class(settings["kind"])
+                kind = settings["kind"] = _plant_class(settings["kind"])
+            if not _is_model(kind):
+                return _for_simulator(kind, settings)
         return settings
 
     @model_validator(mode="after")
@@ -52,15 +63,36 @@ class Truth(Spec):
         days = [day for day, _ in self.transmission]
         if days != sorted(set(days)):
             raise InputError("list each day once, in order.", "transmission")
+        if self.simulator and self.transmission:
+            raise InputError("cannot reach into a simulator. Change it there.", "transmission")
         return self
+
+    @property
+    def simulator(self) -> Any:
+        """The class of the simulator, if the plant is one."""
+        return None if self.kind is None or _is_model(self.kind) else self.kind
+
+    def simulator_options(self) -> dict[str, Any]:
+        """Give the options that the simulator is built with."""
+        given = dict(self.model_extra or {})
+        given |= given.pop(_OWN_KEYS, {})
+        return given if _is_built_in(self.simulator) else checked_options(self.simulator, given)
+
+    def table(self) -> dict[str, Any]:
+        """Give the keys as a scenario file states them. A user's objects stand as themselves."""
+        table = self.model_dump(exclude_unset=True, exclude_none=True)
+        if self.simulator:
+            return table | (self.model_extra or {}) | {"kind": SIMULATORS.name_of(self.kind)}
+        return table | ({"kind": MODELS.name_of(self.kind)} if self.kind else {})
 
     def prior(self, believed: Prior) -> Prior:
         """What the plant draws from, given what the estimators believe."""
         model = believed.model
-        kind: type[Model] = self.kind or type(model)
-        given = rekey(self.model_extra or {}, [*kind.model_fields, *type(self).model_fields])
+        kind: type[Model] = type(model) if self.simulator else self.kind or type(model)
+        keys = {} if self.simulator else self.model_extra or {}
+        given = rekey(keys, [*kind.model_fields, *type(self).model_fields])
         changes = {} if self.response is None else self.response
-        if self.response is not None and "response" in kind.model_fields:  # the model's own
+        if changes != {} and "response" in kind.model_fields and not self.simulator:  # its own
             given["response"], changes = self.response, {}
         if "population" in given:
             raise InputError("the plant has the model's population. Set it there.", "population")
@@ -140,9 +172,45 @@ class Truth(Spec):
 def model_class(name: Any) -> type[Model]:
     """The model that a `kind` names."""
     kind = MODELS.find(name)
-    if not (inspect.isclass(kind) and issubclass(kind, Model)):
+    if not _is_model(kind):
         raise InputError(f"{name!r} is not a subclass of epiloop.plant.Model.")
+    return kind  # type: ignore[no-any-return]
+
+
+def _is_model(kind: Any) -> bool:
+    return inspect.isclass(kind) and issubclass(kind, Model)
+
+
+def _is_built_in(kind: Any) -> bool:
+    return inspect.isclass(kind) and issubclass(kind, AgentSimulator)
+
+
+def _plant_class(name: Any) -> Any:
+    """The model or the simulator that a `kind` names."""
+    if isinstance(name, str) and ":" not in name:
+        models, simulators = ([*f.built_in, *f.installed()] for f in (MODELS, SIMULATORS))
+        name = look_up(name, [*models, *simulators], "model or simulator")
+        return (MODELS if name in models else SIMULATORS).find(name)
+    kind = MODELS.find(name)
+    if _is_model(kind) or inspect.isroutine(kind) or isinstance(kind, partial):
+        return kind
+    if not inspect.isclass(kind) and hasattr(kind, "step"):
+        raise InputError("needs the class itself, since each run builds its own simulator.")
+    if not hasattr(kind, "step"):
+        raise InputError(
+            f"{name!r} is not a subclass of epiloop.plant.Model, nor a class with a step method."
+        )
     return kind
+
+
+def _for_simulator(kind: Any, settings: dict[str, Any]) -> dict[str, Any]:
+    """Keep apart those of a simulator's options that have the name of a key of `Truth`."""
+    if _is_built_in(kind) and "build" in settings:
+        with under("build"):
+            return settings | {"build": SIMULATORS.find(settings["build"])}
+    clashing = (settings.keys() & parameters_of(kind).keys() & Truth.model_fields.keys()) - {"kind"}
+    own = settings.get(_OWN_KEYS, {}) | {key: settings.pop(key) for key in sorted(clashing)}
+    return settings | ({_OWN_KEYS: own} if own else {})
 
 
 def _by_dotted_key(changes: Any) -> dict[str, Any]:

@@ -15,7 +15,6 @@ from scipy.signal import lfilter
 from ...inputs.errors import InputError
 from ...plant import SEIR, SIR, Distribution, Model
 from ...plant.controls import AnySchedule
-from ...plant.epidemic import courses
 from ...plant.models.equations import Equations
 from ...plant.models.model import basic_reproduction_numbers, parameter_values, refusal
 from ...plant.numerics.arrays import Floats
@@ -23,6 +22,7 @@ from ...plant.numerics.native import Native
 from ...plant.numerics.slots import TRANSMISSION
 from ...plant.prior import Prior
 from ...plant.reporting import Channel
+from ...plant.stepping import courses
 from ..contract import Knowledge
 from .record import Record
 from .walk import Walk, scale_of

@@ -168,6 +168,11 @@ class Equations:
                 f"unknown output '{name}'. {suggest(str(name), shown)}{advice}"
             ) from None
 
+    def is_of_levels(self, output: str) -> bool:
+        """Say whether an output follows from the levels, whatever the epidemic does."""
+        value = self.exact.outputs[output]
+        return bool(ca.depends_on(value, self.u)) and not ca.depends_on(value, self.x)
+
     def flows_in(self, output: str) -> Flags:
         """Find the flows that an output adds up, if it is such a sum at all.
 

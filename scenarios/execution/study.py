@@ -32,6 +32,8 @@ _BATCH_NUMBERS = 2_000_000
 """States in one open-loop batch, which bounds its memory."""
 _RULE_COST, _OPTIMISER_COST = 100, 1000
 """About how many open-loop runs cost as much as one under feedback."""
+_SIMULATOR_COST = 1000
+"""The same for a run of a simulator, of which nothing is known."""
 _PLAN_COST = 300_000
 """About how many open-loop days cost as much as optimising a plan."""
 _WORTH_WORKERS = 10_000_000
@@ -147,7 +149,8 @@ class Study:
         self._batches: list[Batch] = []
         self._done = np.zeros((len(scenario.policies), scenario.runs), dtype=bool)
         policies = scenario.policies.values()
-        self._costs = np.array([_cost(policy) for policy in policies])
+        simulated = _SIMULATOR_COST * bool(scenario.truth.simulator)
+        self._costs = np.array([_cost(policy) + simulated for policy in policies])
         optimised = [not p.feedback and p.abilities.optimises for p in policies]
         self._plan_costs = _PLAN_COST * np.array(optimised)
 
@@ -183,14 +186,16 @@ class Study:
         names = list(self.scenario.policies)
         shared = pack(self._shared) if travel and not self._done.all() else self._shared
         for index in np.argsort(-self._costs, kind="stable").tolist():
-            name, feedback = names[index], scenario.policies[names[index]].feedback
-            step = size or self._batch_size(name, parts)
+            name, alone = names[index], bool(scenario.truth.simulator)
+            # Simulators run one at a time: each may be large, and they may share global state.
+            step = 1 if alone else size or self._batch_size(name, parts)
+            separate = alone or scenario.policies[name].feedback
             # Each stretch of runs not yet done starts at one of these edges and stops at the next.
             edges = np.flatnonzero(np.diff(self._done[index], prepend=True, append=True)).tolist()
             for start, stop in zip(edges[::2], edges[1::2], strict=True):
                 for first in range(start, stop, step):
                     runs = range(first, min(first + step, stop))
-                    yield BatchTask(number, shared, name, feedback, runs, self.manifest["keep"])
+                    yield BatchTask(number, shared, name, separate, runs, self.manifest["keep"])
 
     def add(self, batch: Batch) -> None:
         """Keep a batch that has just finished."""

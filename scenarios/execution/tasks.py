@@ -65,7 +65,8 @@ class BatchTask:
     shared: SharedWork | bytes
     """Pickled, if it is sent to a worker."""
     policy: str
-    feedback: bool
+    separate: bool
+    """Whether each run calls a user's code, so that a crash may be that of one run."""
     runs: range
     keep: int
     crashed: bool = False
@@ -81,7 +82,7 @@ class BatchTask:
         """What to do instead, if this task ends the process that runs it."""
         if self.crashed:
             raise WorkerError("the workers die whatever they run. They may be short of memory.")
-        if not self.feedback:
+        if not self.separate:
             raise WorkerError(
                 f"the open-loop policy '{self.policy}' ends its worker process in runs "
                 f"{self.runs[0]} to {self.runs[-1]}, by a crash, an exit or lack of memory."
@@ -96,7 +97,7 @@ class BatchTask:
             return self._missing(
                 scenario, self.runs, self.runs.start, Note(NO_DAY, "error", _CRASHED)
             )
-        if self.feedback:
+        if scenario.policies[self.policy].feedback:
             return Loop(scenario, self.policy, self.runs, self.keep).close()
         orders, seconds = shared.plan(self.policy)
         if isinstance(orders, str):

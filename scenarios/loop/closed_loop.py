@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,9 +12,7 @@ from ...controllers.objective import Objective
 from ...estimators import Belief
 from ...estimators.contract import Days
 from ...estimators.oracles import TrueState
-from ...plant import Course
 from ...plant.controls import AnySchedule
-from ...plant.epidemic import Epidemics
 from ...plant.numerics import interrupts
 from ...plant.numerics.arrays import Floats
 from ...plant.release import window
@@ -81,9 +80,7 @@ class Loop:
         self._yardstick = yardstick(scenario, name)
         self._controls = self._yardstick.limits.controls
         self._none = self._controls.none
-        self.epidemics: Epidemics = scenario.plant.start(
-            runs, *self._yardstick.tracked(scenario.plant.model)
-        )
+        self.epidemics = self._yardstick.start(scenario.plant, runs)
         self.policy_runs: dict[int, PolicyRun] = {}
         """By row of the batch."""
         self._policy, self._strict = scenario.policies[name], strict
@@ -157,8 +154,7 @@ class Loop:
         epidemics, policy_run = self.epidemics, self.policy_runs[row]
         if not policy_run.sees_truth:
             return policy_run.belief()
-        parameters = epidemics.parameters_on(policy_run.day)[row]
-        truth = TrueState(epidemics.plant.model, epidemics.states[row, policy_run.day], parameters)
+        truth = TrueState(epidemics.plant.model, *epidemics.true_state(row, policy_run.day))
         return policy_run.belief(truth)
 
     def _remember(self, row: int) -> None:
@@ -186,6 +182,8 @@ class Loop:
         """End one run with an error."""
         policy_run = self.policy_runs.pop(row, None)
         day = policy_run.day if policy_run else self.epidemics.day
+        if error is self.epidemics.errors.get(row):
+            day = self.epidemics.error_days.get(row, day)
         if self._strict:
             error.add_note(f"In policy '{self.name}', run {self.runs[row]}, on day {day}.")
             raise error
@@ -238,6 +236,8 @@ class Loop:
                 batch.add_notes(self.runs[row], orders[row].notes)
         elif self.runs.start == 0:
             batch.add_notes(ALL_RUNS, orders[0].notes)
+        for row, text in self.epidemics.notes.items():
+            batch.add_notes(self.runs[row], [Note(self.scenario.days, "info", text)])
         for row, note in sorted(self._errors.items()):
             batch.add_notes(self.runs[row], [note])
         batch.decisions = sum(policy_run.decisions for policy_run in self.policy_runs.values())
@@ -251,17 +251,13 @@ class Loop:
         if not own:
             return own
         model = self.epidemics.plant.model
-        days = np.arange(self.scenario.days + 1.0)
         until = window(model, self.scenario.days, self.scenario.goal.after_release)
         for row in sorted(set(range(len(self.runs))) - set(self._errors)):
             ending = float(metrics["final_size"][row]), float(metrics["peak"][row])
             with self._ending_the_run(row):
                 for name, metric in self.scenario.metrics.items():
-                    states = self.epidemics.states[row].copy()
-                    parameters = self.epidemics.parameters_by_day(slice(row, row + 1))[0]
-                    value = metric(
-                        Course(model, schedules[row], days, states, *ending, until, parameters)
-                    )
+                    course = self.epidemics.course(row, schedules[row], *ending)
+                    value = metric(replace(course, until=until))
                     if not is_number(value):
                         raise PolicyError(
                             f"the metric '{name}' returned {value!r:.60}, not a number."

@@ -7,9 +7,9 @@ import numpy as np
 
 from ...estimators.belief import Belief, beyond
 from ...plant.controls import BARE, AnySchedule
-from ...plant.epidemic import Epidemics
 from ...plant.numerics.arrays import Floats, Ints
 from ...plant.reporting import CASES, quantity_name
+from ...plant.runs import Runs, from_day_one
 from ...plant.schedule import TIME_TOLERANCE
 
 TRACKED = ("prevalence", "susceptible", "Rt")
@@ -38,48 +38,17 @@ def _outputs(*capped: str) -> tuple[str, ...]:
 
 
 def record(
-    epidemics: Epidemics, rows: Ints, schedules: Sequence[AnySchedule], outputs: Sequence[str]
+    epidemics: Runs, rows: Ints, schedules: Sequence[AnySchedule], outputs: Sequence[str]
 ) -> dict[str, Floats]:
-    """Arrays [run, day] for some rows. Counts and Rt are those of the day just ended."""
-    plant = epidemics.plant
-    days = np.arange(epidemics.day + 1.0)
-    dynamics, states = plant.model.dynamics, epidemics.states[rows]
-    controls = dynamics.controls
-    own = [schedules[row] for row in rows]
-    in_force, past = {}, {}
+    """Give arrays [run, day] for some rows. Counts and Rt are those of the day just ended."""
+    plant, days = epidemics.plant, np.arange(epidemics.day + 1.0)
+    controls, own, in_force = plant.model.dynamics.controls, [schedules[row] for row in rows], {}
     for schedule in set(own):
         times, levels = controls.arrays(schedule)
         in_force[schedule] = levels[np.searchsorted(times, days + TIME_TOLERANCE, "right") - 1]
-        past[schedule] = controls.of_batch([schedule], 0, days[-1]).daily_means(-1, epidemics.day)[
-            0
-        ]
     levels = np.array([in_force[schedule] for schedule in own])
-    given = (
-        states,
-        epidemics.parameters_by_day(rows),
-        np.array([past[schedule] for schedule in own]),
-    )
-
-    def from_day_one(values: Floats) -> Floats:
-        return np.insert(values, 0, np.nan, axis=1)
-
-    arrays = {name: states[..., i] for i, name in enumerate(dynamics.names)}
-    arrays |= {
-        "prevalence": dynamics.prevalence(states),
-        "susceptible": dynamics.susceptible(states),
-        "Rt": dynamics.current_rt(*given, np.tile(days, len(rows))).reshape(len(rows), -1),
-        BARE: levels.sum(axis=2),
-        "incidence": from_day_one(epidemics.incidence[rows]),
-    }
+    arrays = epidemics.series(rows, own, outputs) | {BARE: levels.sum(axis=2)}
     arrays |= {name: levels[..., j] for j, name in enumerate(controls.names)}
-    further = tuple(
-        name
-        for name in dict.fromkeys((*dynamics.equations.trace.outputs, *outputs))
-        if name not in arrays
-    )
-    if further:
-        values = epidemics.outputs(further, own, 0, epidemics.day + 1, rows=rows)
-        arrays |= {name: values[..., j] for j, name in enumerate(further)}
     count = int(rows[-1]) + 1
     reports = from_day_one(epidemics.reports(0, count)[rows])
     for index, channel in enumerate(plant.channels):

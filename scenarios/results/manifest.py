@@ -10,6 +10,7 @@ from ...controllers.papers.outbreak import Outbreak, follows_sir
 from ...estimators import Belief
 from ...plant.models.model import basic_reproduction_numbers, herd_thresholds, why_no_threshold
 from ...plant.release import window
+from ...plant.simulators.outside import OutsidePlant
 from ..files import plain
 from ..policy import Policy
 from ..scenario import Scenario
@@ -61,7 +62,9 @@ def describe(scenario: Scenario, keep: int) -> dict[str, Any]:
         "closed": truth.dynamics.structure.closed,
         "until": window(truth, scenario.days, scenario.goal.after_release),
     }
-    if len(limits.controls) == 1 and follows_sir(model, 0) and follows_sir(truth, 0):
+    if isinstance(scenario.plant, OutsidePlant):
+        facts |= {"simulator": True, "herd_threshold": None, "groups": []}
+    elif len(limits.controls) == 1 and follows_sir(model, 0) and follows_sir(truth, 0):
         now = Outbreak.of(Belief.certain(model))
         facts["sir"] = {"r0": now.r0, "gamma": now.gamma, "s": now.s, "i": now.i}
     policies = {
@@ -95,7 +98,11 @@ def _remarks(scenario: Scenario, facts: dict[str, Any]) -> Iterator[str]:
         yield f"{harm} are taken until the epidemic is over, after measures end too."
     if not facts["closed"]:
         yield "The final size counts each infection, and no immunity from before day 0."
-    if facts["herd_threshold"] is None:
+    if isinstance(scenario.plant, OutsidePlant):
+        yield from scenario.plant.remarks
+        if scenario.goal.final_size_margin is not None:
+            yield "The limit on the final size is taken from the model's herd threshold."
+    elif facts["herd_threshold"] is None:
         yield why_no_threshold(scenario.model)
 
 

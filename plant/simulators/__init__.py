@@ -1,0 +1,1 @@
+"""Plants from outside: any class with a `step`, and the three that are built in."""
