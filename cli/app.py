@@ -14,7 +14,7 @@ from typing import Annotated, Any
 
 import typer
 
-from . import advise, backtest, benchmark, cases, fit, library, reproduce, run, sweep
+from . import advise, backtest, benchmark, cases, explain, fit, library, reproduce, run, sweep
 from .repeats import StrictCommand
 from .stopping import prompt_interrupt
 from .terminal import say
@@ -38,6 +38,7 @@ app.command(cls=StrictCommand)(benchmark.benchmark)
 app.command(cls=StrictCommand)(library.report)
 app.command(cls=StrictCommand)(library.export)
 app.command(cls=StrictCommand)(run.replay)
+app.command(cls=StrictCommand)(explain.explain)
 app.command(cls=StrictCommand)(cases.cases)
 app.command(cls=StrictCommand)(fit.fit)
 app.command(cls=StrictCommand)(advise.advise)

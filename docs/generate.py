@@ -36,6 +36,7 @@ _NOT_BUILT_BY_USERS |= {
     "Backtest",
     "Problem",
     "Solution",
+    "Explanation",
 }
 _BY_GROUP = "The type of a parameter that takes one number, a list, or a table by group."
 

@@ -89,6 +89,7 @@ def _page(results: Results | Sweep | Benchmark, path: Path, command: str | None)
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    pages.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     pages.filters["printable"] = printable
     return pages.get_template("report.html").render(
         title=title or "epiloop results",

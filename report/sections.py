@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..scenarios.experiments import sweep_plots
 from ..scenarios.experiments.benchmarking import Benchmark
@@ -16,6 +16,7 @@ from ..scenarios.results.style import canvas, legend
 from . import caveats, figures, findings, tables
 from .choice import plot_choice
 from .pictures import inline
+from .slider import sliders
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,6 +35,7 @@ class Section:
     tables: list["tables.Table"] = field(default_factory=list)
     panels: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
+    sliders: list[dict[str, Any]] = field(default_factory=list)
 
 
 def of_run(results: Results) -> Iterator[Section]:
@@ -58,6 +60,13 @@ def of_run(results: Results) -> Iterator[Section]:
         overview = Overview(results)
         panels = [inline(partial(overview.figure, [family])) for family in overview.panels]
         yield Section("Over time", "All panels have the same axes.", panels=panels)
+    if drawn and (steps := sliders(results)):
+        text = (
+            "Move a slider to step through the decisions of one run. Black is the truth, dashed "
+            "after the decision. Blue is the belief, and orange the plan with its forecast, if no "
+            "later decision changed it. Bands hold 90%."
+        )
+        yield Section("Why it ordered that", text, sliders=steps)
     if pairs := findings.baselines(results):
         table = tables.differences(results, pairs, tables.main_metrics(results))
         yield Section("Differences", tables=[table])

@@ -11,6 +11,7 @@ from .truth import Truth
 
 if TYPE_CHECKING:
     from .experiments.benchmarking import Benchmark, benchmark
+    from .experiments.explaining import Explanation, explain
     from .experiments.sweeps import Sweep, sweep
     from .papers import Reproduction, reproduce
     from .realdata.advice import Advice, advise
@@ -30,6 +31,8 @@ _ON_DEMAND = {
     "fit": "realdata.fitting",
     "Benchmark": "experiments.benchmarking",
     "benchmark": "experiments.benchmarking",
+    "Explanation": "experiments.explaining",
+    "explain": "experiments.explaining",
     "Reproduction": "papers",
     "reproduce": "papers",
     "Results": "results.results",
@@ -41,6 +44,7 @@ __all__ = [
     "Advice",
     "Backtest",
     "Benchmark",
+    "Explanation",
     "Fit",
     "Policy",
     "Reproduction",
@@ -53,6 +57,7 @@ __all__ = [
     "benchmark",
     "bundled",
     "bundled_text",
+    "explain",
     "fit",
     "read_index",
     "replay",

@@ -154,7 +154,10 @@ class SimulatedRuns(Runs):
         self._known, given = {}, self._given()
         usual = {*self._dynamics.equations.output_names} - {*self._dynamics.equations.trace.outputs}
         others = [name for name in given if name not in {*usual, "deaths", "Rt"}]
-        peaks = {name: self._daily(name)[:, self._first :].max(axis=1) for name in (*self._peaks, *others)}
+        peaks = {
+            name: self._daily(name)[:, self._first :].max(axis=1)
+            for name in (*self._peaks, *others)
+        }
         deaths = self._daily("deaths")[:, 1:].sum(axis=1) if "deaths" in given else None
         infections = self._daily("incidence")[:, 1:].sum(axis=1)
         before = self._dynamics.infected(self.initial)

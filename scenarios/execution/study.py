@@ -13,7 +13,7 @@ from ...inputs.errors import InputError
 from ...inputs.spec import look_up
 from ...plant.numerics import interrupts
 from ..loop.batch import Batch
-from ..loop.closed_loop import Loop, Orders
+from ..loop.closed_loop import Loop, Orders, Watch
 from ..loop.open_loop import plan_once
 from ..policy import Policy
 from ..results import folder, manifest
@@ -113,22 +113,31 @@ def run(
 
 def replay(scenario: Scenario | str | Path, policy: str, run: int) -> "Results":
     """One run of one policy, in this process. An error in it is raised, with its traceback."""
-    from ..results.results import Results
-
     scenario = as_scenario(scenario)
-    name = look_up(policy, scenario.policies, "policy")
     check_count(run, "run", 0)
+    return replayed(scenario, look_up(policy, scenario.policies, "policy"), run)
+
+
+def replayed(scenario: Scenario, name: str, run: int, watch: Watch | None = None) -> "Results":
+    """The same, with a call after each decision."""
+    from ..results.results import SCENARIOS, Results
+
     scenario = scenario.replace(runs=run + 1)
-    loop = Loop(scenario, name, range(run, run + 1), run + 1, strict=True)
     with interrupts.watched(), one_thread_each():
+        loop = Loop(scenario, name, range(run, run + 1), run + 1, strict=True)
         if scenario.policies[name].feedback:
+            loop.watch = watch
             batch = loop.close()
         else:
             policy_run = plan_once(scenario, scenario.policies[name])
             batch = loop.open(Orders(policy_run.applied, policy_run.notes, policy_run.records))
+            if watch:
+                watch(policy_run, None)
     alone = scenario.replace(policies={name: scenario.policies[name]})
     batch.policy = 0
-    return Results._of_batches(manifest.describe(alone, run + 1), [batch], range(run, run + 1))
+    results = Results._of_batches(manifest.describe(alone, run + 1), [batch], range(run, run + 1))
+    SCENARIOS[results] = scenario
+    return results
 
 
 def as_scenario(scenario: Scenario | str | Path) -> Scenario:
@@ -205,7 +214,7 @@ class Study:
 
     def conclude(self) -> "Results":
         """The results, saved if there is a folder."""
-        from ..results.results import Results
+        from ..results.results import SCENARIOS, Results
 
         if self.results is None:
             self.results = Results._of_batches(
@@ -214,6 +223,7 @@ class Study:
             self._batches = []
             if self._folder is not None:
                 self.results.save(self._folder)
+        SCENARIOS[self.results] = self.scenario
         return self.results
 
     def _take(self, batch: Batch) -> None:

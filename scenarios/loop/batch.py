@@ -39,6 +39,8 @@ class Batch:
     seconds: float = 0.0
     records: list[Sequence[Any]] = field(default_factory=list)
     """For the kept runs: (run, day, the control's place, asked, ordered, status, binding, risk)."""
+    foresight: list[dict[str, Any]] = field(default_factory=list)
+    """For run 0: the plan and the forecast of each decision."""
 
     def add_records(self, run: int, records: Sequence[DecisionRecord]) -> None:
         """A row for each decision of a run, and each control."""
@@ -55,7 +57,7 @@ class Batch:
     def to_bytes(self) -> bytes:
         """The contents of the batch's file."""
         header = [self.policy, self.first, self.stop, self.notes, self.decisions, self.seconds]
-        header.append(self.records)
+        header += [self.records, self.foresight]
         arrays = {f"metric {name}": values for name, values in self.metrics.items()}
         arrays |= {f"trajectory {name}": values for name, values in self.trajectories.items()}
         file = io.BytesIO()

@@ -21,9 +21,12 @@ from ..scenario import Scenario
 from .answers import PolicyError, is_number
 from .batch import ALL_RUNS, Batch
 from .decisions import DecisionRecord
+from .foresight import Foresight
 from .metrics import Yardstick, measure, true_values
 from .policy_run import SHIELDED, Note, PolicyRun
 from .trajectories import ESTIMATES, TRACKED, estimates, record
+
+Watch = Callable[[PolicyRun, Belief | None], None]
 
 
 class Orders(NamedTuple):
@@ -88,6 +91,10 @@ class Loop:
         self._beliefs = _BeliefsByDay(self._kept, scenario.days)
         self._capped = list(self._yardstick.limits.caps)
         self._errors: dict[int, Note] = {}
+        shown = self._kept and runs.start == 0 and self._policy.feedback
+        self._foresight = Foresight(scenario, self._policy.period) if shown else None
+        self.watch: Watch | None = None
+        """Called after each decision of the batch's first run."""
 
     def close(self) -> Batch:
         """Run under feedback."""
@@ -129,7 +136,15 @@ class Loop:
 
     def decide(self) -> None:
         """Let the policy plan from its belief, in each run."""
-        self._for_each_run(lambda row, policy_run: policy_run.decide(self.belief(row)))
+
+        def decide(row: int, policy_run: PolicyRun) -> None:
+            policy_run.decide(belief := self.belief(row))
+            if self._foresight and not row:
+                self._foresight.add(policy_run.day, belief, policy_run.applied)
+            if self.watch and not row:
+                self.watch(policy_run, belief)
+
+        self._for_each_run(decide)
 
     def advance(self, until: int) -> None:
         """Let the plant follow the orders, and each run's estimator take in the reports."""
@@ -231,6 +246,8 @@ class Loop:
             batch.schedules = np.array(changes, dtype=np.float64).reshape(-1, 4)
             for row in kept.tolist():
                 batch.add_records(self.runs[row], orders[row % len(orders)].records or [])
+        if self._foresight and 0 in kept:
+            batch.foresight = self._foresight.decisions
         if self._policy.feedback:
             for row in rows.tolist():
                 batch.add_notes(self.runs[row], orders[row].notes)

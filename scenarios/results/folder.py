@@ -22,6 +22,7 @@ _FILES = (
     "runs.csv",
     "schedules.csv",
     "decisions.csv",
+    "forecasts.json",
     "notes.csv",
     "summary.csv",
     "trajectories.nc",

@@ -2,10 +2,12 @@
 
 import html
 import io
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -54,6 +56,9 @@ _COMPARED = (
     "deaths",
     "objective",
 )
+_FORESIGHT = "forecasts.json"
+SCENARIOS: "WeakKeyDictionary[Results, Any]" = WeakKeyDictionary()
+"""The scenario behind results that were made in this process. It may hold code that has no name."""
 
 
 def derived(manifest: dict[str, Any]) -> list[str]:
@@ -107,6 +112,7 @@ class Results:
     """States, levels, reports and beliefs by policy, run and day, for the kept runs."""
     decisions: pd.DataFrame = field(default_factory=pd.DataFrame)
     """A row for each decision of the kept runs: the level asked and ordered, and the reason."""
+    _foresight: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
 
     @property
     def policies(self) -> list[str]:
@@ -192,6 +198,7 @@ class Results:
             write_csv(path / "runs.csv", self.runs.drop(columns=derived(self.manifest)))
             write_csv(path / "schedules.csv", self.schedules)
             write_csv(path / "decisions.csv", self.decisions)
+            folder.write(path / _FORESIGHT, json.dumps(self._foresight, separators=(",", ":")))
             write_csv(path / "notes.csv", self.notes)
             write_csv(path / "summary.csv", self.summary().reset_index())
             # Built in memory, since HDF5 does not survive a full disk cleanly.
@@ -229,6 +236,11 @@ class Results:
         if manifest.get("decisions"):
             decisions = read_csv(path / "decisions.csv", _TEXT, list(decisions.columns))
         results = cls._typed(manifest, runs, schedules, notes, data, decisions)
+        if (path / _FORESIGHT).exists():
+            try:
+                results._foresight.update(json.loads((path / _FORESIGHT).read_bytes()))
+            except (ValueError, TypeError) as error:
+                raise InputError(f"{path / _FORESIGHT} is damaged: {error}") from None
         lost = manifest["scenario"]["runs"] * len(results.policies) - len(runs)
         if set(runs["policy"]) - set(results.policies) or (lost and results.errors.empty):
             raise InputError(f"{path / 'runs.csv'} does not hold the runs that the manifest lists.")
@@ -278,7 +290,9 @@ class Results:
         decisions = _decisions(
             [(names[b.policy], *row) for b in batches for row in b.records], manifest
         )
-        return cls._typed(manifest, pd.DataFrame(runs), schedules, table, data, decisions)
+        results = cls._typed(manifest, pd.DataFrame(runs), schedules, table, data, decisions)
+        results._foresight.update({names[b.policy]: b.foresight for b in batches if b.foresight})
+        return results
 
     @classmethod
     def _typed(

@@ -29,6 +29,15 @@ document.querySelector("iframe").onload = (event) => {{
   found.names = all("nav label").map((label) => label.textContent.slice(2));
   const boxes = all("svg text").map((text) => text.getBoundingClientRect());
   found.smallest = Math.min(...boxes.map((box) => Math.max(box.height, box.width)));
+  const box = page.querySelector(".decision"), slider = box.querySelector("input");
+  found.sliders = all(".decision").length;
+  found.steps = [2, 5].map((step) => {{
+    slider.value = step;
+    slider.dispatchEvent(new view.Event("input"));
+    const [today, band] = [".today", ".forecast"].map((s) => box.querySelector(s).getBBox().x);
+    return [box.querySelector("output").textContent, today, band];
+  }});
+  found.broken = /NaN|undefined/.test(all(".decision > svg").map((svg) => svg.innerHTML).join());
   found.marks = [shown("svg .policy-1"), shown("tr.policy-1")];
   all("nav input")[1].click();
   found.hidden = [shown("svg .policy-1"), shown("tr.policy-1"), shown("svg .policy-2")];
@@ -56,7 +65,8 @@ def results(noisy):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.skipif(BROWSER is None, reason="needs Chromium on the PATH")
 def test_the_report_works_offline_in_a_browser_at_desktop_and_phone_width(results, tmp_path):
-    page = report.write_report(results, tmp_path / "out").read_text(encoding="utf-8")
+    results.save(tmp_path / "out")
+    page = report.rebuild_report(tmp_path / "out").read_text(encoding="utf-8")
     assert not re.search(r"""<[^<>]*\s(src|href)=["'](?!#|data:)""", page)
     flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
     flags += [
@@ -87,6 +97,12 @@ def test_the_report_works_offline_in_a_browser_at_desktop_and_phone_width(result
         assert min(found["marks"]) > 0
         assert found["hidden"][:2] == [0, 0]
         assert found["hidden"][2] > 0
+        assert (found["sliders"], found["broken"]) == (5, False)
+        orders = results.decisions.query("policy == @NAMES[1] and run == 0").set_index("day")
+        for day, (text, today, band) in zip((14, 35), found["steps"], strict=True):
+            assert text.startswith(f"On day {day} it ordered level {orders['ordered'][day]:.2f}.")
+            assert today == pytest.approx(band, abs=0.1)
+        assert found["steps"][0][1] < found["steps"][1][1]
         costs = sorted(results.summary()["cost"])
         assert found["sorted"] == [costs, costs[::-1]]
 
