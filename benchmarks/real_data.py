@@ -2,12 +2,12 @@
 
     python benchmarks/real_data.py [DATA_FOLDER] [--runs N] [--only NAME]
 
-The folder holds boarding_school_1978.csv, rki_nowcast_r.csv and italy_dpc_national.csv, which
-docs/real-data-measured.md credits. No setting below is fitted to the figures that it is judged by.
-Each drift that was tried is printed.
+The folder holds the published files that docs/real-data-measured.md credits. No setting below is
+fitted to the figures that it is judged by. Each drift that was tried is printed.
 """
 
 import argparse
+import re
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -17,11 +17,12 @@ import numpy as np
 import pandas as pd
 
 from epiloop.estimators.cases import read_cases
-from epiloop.scenarios import Scenario, advise, backtest, fit, run
+from epiloop.scenarios import Scenario, advise, backtest, counterfactual, fit, read_index, run
 from epiloop.scenarios.realdata.fitted_scenario import DRIFT
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 DRIFTS = (0.0, 0.02, DRIFT, 0.1)
+ALARM = re.compile("no report|held up|outage|backlog|incomplete", re.IGNORECASE)
 ITALIANS = 59_210_972
 COLUMNS = {
     "cases": "nuovi_positivi",
@@ -180,9 +181,140 @@ def orders(data: Path, runs: int) -> None:
     print(f"{len(gaps)} decisions, {ordered} of them for measures: largest gap {max(gaps):g}")
 
 
-PARTS: dict[str, Callable[[Path, int], None]] = {
-    part.__name__: part for part in (school, coverage, rki, italy, waves, beds, orders)
-}
+def ontario(data: Path, runs: int) -> None:
+    """Each Sunday from 31 May 2020 to 23 January 2022, from a fit to the days before."""
+    path = data / "ontario_status.csv"
+    columns = {
+        "cases": "Total Cases",
+        "beds": "Number of patients hospitalized with COVID-19",
+        "intensive_care": "Number of patients in ICU due to COVID-19",
+        "deaths": "Deaths",
+    }
+    known = {"model": "hospital", "population": 14_734_014, "disease": "covid-19"}
+    early = fit(path, column=columns, until="2020-05-24", **known).scenario
+    cap = {"goal.caps.intensive_care": "500 people"}
+    advice = advise(path, early, until="2020-10-04", changes=cap)
+    print(advice.people.loc["intensive_care"].round().to_dict(), f"level {advice.level}")
+    print(backtest(path, early, first="2020-05-31", last="2022-01-23").scores().round(3))
+
+
+def _random_artefacts(rng: np.random.Generator) -> dict[str, Any]:
+    """One or two kinds. Those that come at random times do so about every two weeks."""
+    days = int(rng.integers(2, 7))
+    shortfall = rng.uniform(0.4, 0.8) * np.linspace(1, 1 / days, days) ** rng.uniform(1, 2)
+    kinds = {
+        "closed": sorted((rng.integers(7) + np.arange(2)) % 7),
+        "outages": {"per_year": 26, "days": 3, "caught_up": float(rng.choice([0, 1]))},
+        "backlogs": {"per_year": 26, "share": rng.uniform(0.1, 0.3)},
+        "incomplete": (1 - shortfall).tolist(),
+    }
+    chosen = rng.choice(list(kinds), rng.integers(1, 3), replace=False)
+    return {str(kind): kinds[kind] for kind in chosen} | {"zeros": bool(rng.random() < 0.7)}
+
+
+def artefacts(data: Path, runs: int, seed: int = 2026) -> None:
+    """Advice in 100 growing outbreaks, on clean counts and with artefacts that are not told."""
+    rng, rows = np.random.default_rng(seed), []
+    for number in range(min(runs, 100)):
+        delay, cap = float(rng.choice([0, 5])), 0.01
+        told = Scenario(
+            days=400,
+            seed=seed + number,
+            model={"kind": "sir", "r0": rng.uniform(1.25, 1.7), "gamma": 0.2, "population": 5e6}
+            | {"initial": {"I": rng.uniform(2e-5, 8e-5)}},
+            goal={"peak": cap, "max_level": 0.8},
+            uncertainty={"r0": {"lognormal": 0.02}, "initial": {"lognormal": 0.2}},
+            reporting={"ascertainment": 0.3, "delay": {"mean": delay, "sd": 0.6 * delay}}
+            | {"dispersion": float(rng.choice([30, 60, 200]))},
+            policies={"none": {"controller": "none"}},
+        )
+        prevalence = run(told, workers=1).trajectories["prevalence"].to_numpy().ravel()
+        today = int(np.argmax(prevalence > min(rng.uniform(0.2, 0.8) * cap, prevalence.max() / 2)))
+        faults = _random_artefacts(rng)
+        adviser = told.changed({"policies": {"mpc": {"controller": "mpc", "risk": 0.05}}})
+
+        def advised(changes: dict[str, Any], days: int = today, on: Scenario = adviser) -> Any:
+            quiet = on.changed({"policies": {"none": {"controller": "none"}}, "days": days})
+            counts = run(quiet.changed(changes), workers=1).trajectories["reports"]
+            dates = pd.date_range("2021-09-06", periods=days)
+            series = pd.Series(counts.to_numpy().ravel()[1:], dates, name="new_cases")
+            return advise(series, on, until=dates[-1], drift=0.05)
+
+        clean, spoilt = advised({}), advised({"truth.reporting": faults})
+        # Transmission truly falls to 40%. The reports show that after their delay.
+        fallen = advised({"truth.transmission": [[today, 0.4]]}, today + int(delay) + 7)
+        rows.append(
+            {
+                "within 0.1": abs(spoilt.level - clean.level) <= 0.1,
+                "alarm on clean counts": any(ALARM.search(text) for text in clean.warnings),
+                "a true fall is followed": fallen.estimates.loc["Rt", "estimate"] < 1,
+                "level": clean.level,
+                "gap": spoilt.level - clean.level,
+                "kinds": "+".join(sorted(faults.keys() - {"zeros"})),
+            }
+        )
+    table = pd.DataFrame(rows)
+    print(table.mean(numeric_only=True).round(3).to_string())
+    print(table[~table["within 0.1"]].to_string())
+
+
+def replay(data: Path, runs: int) -> None:
+    """Italy's second wave again, under its stringency index, MPC and a threshold."""
+    started = time.perf_counter()
+    threshold = {"controller": "threshold", "output": "intensive_care", "on": "500 people"}
+    results = counterfactual(
+        data / "italy_dpc_national.csv",
+        model="hospital",
+        population=ITALIANS,
+        disease="covid-19",
+        column=COLUMNS,
+        levels=read_index(data / "italy_stringency.csv"),
+        since="2020-09-01",
+        until="2021-01-31",
+        changes={"goal.caps.intensive_care": "2000 people"},
+        policies={
+            "mpc": {"controller": "mpc", "risk": 0.05},
+            "threshold": threshold | {"estimator": "ekf"},
+        },
+    )
+    print(results, f"{time.perf_counter() - started:.0f} s", sep="\n")
+
+
+def otherwise(data: Path, runs: int, seed: int = 2026) -> None:
+    """In 40 simulated epidemics: does the 90% range for another policy's peak hold the truth?"""
+    rng, held = np.random.default_rng(seed), []
+    for number in range(min(runs, 40)):
+        before = [(20, rng.uniform(0.4, 0.6)), (45, rng.uniform(0.1, 0.3))]
+        real = [*before, (75, rng.uniform(0.3, 0.4)), (100, rng.uniform(0.5, 0.7))]
+        other = [*before, (int(rng.integers(60, 90)), rng.uniform(0.1, 0.6))]
+        scenario = Scenario(
+            days=150,
+            seed=seed + number,
+            model={"kind": "sir", "r0": 1.8, "gamma": 0.2, "population": 5e6}
+            | {"initial": {"I": 1e-4}},
+            goal={"peak": 0.01, "after_release": False},
+            uncertainty={"r0": {"lognormal": 0.1}, "initial": {"lognormal": 0.5}}
+            | {"adherence": {"lognormal": 0.1}, "drift": 0.01},
+            reporting=CASES,
+            policies={
+                name: {"controller": "schedule", "changes": levels}
+                for name, levels in (("real", real), ("other", other))
+            },
+        )
+        courses = run(scenario, workers=1).trajectories.sel(run=0)
+        truth = float(courses["prevalence"].sel(policy="other", day=slice(60, None)).max())
+        counts = pd.Series(courses["reports"].sel(policy="real").to_numpy()[1:], name="new_cases")
+        results = counterfactual(
+            counts, scenario, since=60, levels=real, policies=["other"], workers=1
+        )
+        low, high = results.runs.query("policy == 'other'")["peak"].quantile([0.05, 0.95])
+        held.append(low <= truth <= high)
+        print(f"{truth:.5f} against {low:.5f} to {high:.5f}{'' if held[-1] else ': outside'}")
+    print(f"The range holds the truth in {sum(held)} of {len(held)}")
+
+
+MEASURES = school, coverage, rki, italy, waves, beds, orders, ontario, artefacts, replay, otherwise
+PARTS: dict[str, Callable[[Path, int], None]] = {part.__name__: part for part in MEASURES}
 
 
 def main() -> None:
@@ -193,7 +325,7 @@ def main() -> None:
     arguments = parser.parse_args()
     for name in arguments.only or PARTS:
         print(f"\n{name}: {PARTS[name].__doc__}")
-        if name in ("coverage", "orders") or arguments.data.is_dir():
+        if name in ("coverage", "orders", "artefacts", "otherwise") or arguments.data.is_dir():
             PARTS[name](arguments.data, arguments.runs)
         else:
             print(f"skipped, because {arguments.data} is absent")

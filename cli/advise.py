@@ -40,6 +40,9 @@ def advise(
     out: surveillance.FigureOrFolder = None,
     overwrite: surveillance.Overwrite = False,
     as_json: Json = False,
+    incomplete: surveillance.Incomplete = None,
+    files: surveillance.Files = None,
+    assumptions: Annotated[bool, typer.Option("--assumptions", help="List all of them.")] = False,
     *,
     columns: list[str],
     **reading: Any,
@@ -63,6 +66,8 @@ def advise(
         changes=parse_changes(changes),
         seed=seed,
         run=run,
+        incomplete=incomplete,
+        files=surveillance.further_files(files),
         column=columns or None,
         **reading,
     )
@@ -73,49 +78,54 @@ def advise(
         return
     show(result)
     hint = "Pass --out NAME.png to draw the forecast."
-    surveillance.conclude(result.warnings, result.assumptions, paths, hint)
+    more = len(result.assumptions) - len(result.main_assumptions)
+    short = *result.main_assumptions, f"Pass --assumptions to list the other {more}."
+    surveillance.conclude(
+        result.warnings, result.assumptions if assumptions else short, paths, hint
+    )
     say(advice.CAVEAT, "bold")
 
 
 def show(advice: "Advice") -> None:
-    """Today's estimates, the order, the plan and the risks."""
+    """Print the outlook if nothing changes, the order, the outlook under it, and the risks."""
+    from ..scenarios.realdata.briefing import OBEYED, UNCHANGED, label, when
     from ..scenarios.realdata.wording import levels
 
-    rows = table([f"At the end of {_day(advice.today)}"], ["estimate", "90% interval", "people"])
+    if advice.headline:
+        say(advice.headline, "bold")
+    _show_outlook(advice, UNCHANGED)
+    rows = table([f"At the end of {when(advice.today)}"], ["estimate", "90% interval", "people"])
     labels = {"prevalence": "Prevalence", "susceptible": "Susceptible share"}
     people = advice.people["estimate"].map("{:,.0f}".format)
     for name, (estimate, low, high) in advice.estimates.iterrows():
+        interval = f"{low:.3g} to {high:.3g}"
         rows.add_row(
-            safe(labels.get(str(name), name)),
-            f"{estimate:.3g}",
-            f"{low:.3g} to {high:.3g}",
-            people.get(name, ""),
+            safe(labels.get(str(name), name)), f"{estimate:.3g}", interval, people.get(name, "")
         )
-    if advice.next_week:
-        estimate, low, high = advice.next_week
-        rows.add_row("Reports in the next 7 days", f"{estimate:,.0f}", f"{low:,.0f} to {high:,.0f}")
     console().print(rows, "", sep="")
-    say(
-        f"Policy '{advice.policy}' orders {levels(advice.level)} from {_day(advice.effective)}.",
-        "bold",
-    )
+    order = f"{levels(advice.level)} from {when(advice.effective)}"
+    say(f"Policy '{advice.policy}' orders {order}.", "bold")
     later = [(step.pop("from"), step.get("level", step)) for step in advice.to_dict()["plan"][1:]]
     say("The plan after that, until new reports change it:" if later else "It plans no change.")
     for day, level in later[:_MOST_CHANGES]:
-        say(f"  {levels(level).removeprefix('level ')} from {_day(day)}")
+        say(f"  {levels(level).removeprefix('level ')} from {when(day)}")
     if len(later) > _MOST_CHANGES:
         day, level = later[-1]
         more = len(later) - _MOST_CHANGES
-        say(f"  and {more} more changes, the last to {levels(level)} on {_day(day)}")
+        say(f"  and {more} more changes, the last to {levels(level)} on {when(day)}")
+    _show_outlook(advice, OBEYED)
+    if advice.next_week:
+        estimate, low, high = advice.next_week
+        say(f"Reports in the next 7 days, if so: {estimate:,.0f} ({low:,.0f} to {high:,.0f})")
     if len(advice.risks):
-        period = advice.scenario.policies[advice.policy].period
-        population = advice.scenario.model.population
-        caps = (
-            f"{name} passes {cap:.3g} ({cap * population:,.0f} people)"
-            for name, cap in advice.caps.items()
-        )
+        scenario = advice.scenario
+        period, population = scenario.policies[advice.policy].period, scenario.model.population
+        caps = (f"{cap * population:,.0f} ({label(scenario, n)})" for n, cap in advice.caps.items())
         say("")
-        say(f"The chance that {' or '.join(caps)}:", "bold")
+        say(
+            f"The chance of passing the cap of {' or of '.join(caps)}, if a level is obeyed:",
+            "bold",
+        )
         headings = f"for {period} days, then the highest", f"for {len(advice.forecast)} days"
         rows = table([str(advice.risks.index.name).capitalize()], headings)
         for level, *chances in advice.risks.itertuples():
@@ -137,8 +147,13 @@ def _write(advice: "Advice", paths: list[Path]) -> None:
         write(path, text)
 
 
-def _day(label: Any) -> str:
-    return label if isinstance(label, str) else f"day {label:g}"
+def _show_outlook(advice: "Advice", case: str) -> None:
+    own = advice.outlook.loc[case]
+    rows = table([case], list(own.index.unique("on")))
+    for name, values in own.groupby("people", sort=False):
+        cells = (f"{x:,.0f}\n{low:,.0f} to {high:,.0f}" for x, low, high in values.to_numpy())
+        rows.add_row(safe(str(name).capitalize()), *cells)
+    console().print("", rows, "", sep="")
 
 
 def _chance(share: float) -> str:

@@ -14,7 +14,19 @@ from typing import Annotated, Any
 
 import typer
 
-from . import advise, backtest, benchmark, cases, explain, fit, library, reproduce, run, sweep
+from . import (
+    advise,
+    backtest,
+    benchmark,
+    cases,
+    counterfactual,
+    explain,
+    fit,
+    library,
+    reproduce,
+    run,
+    sweep,
+)
 from .repeats import StrictCommand
 from .stopping import prompt_interrupt
 from .terminal import say
@@ -43,6 +55,7 @@ app.command(cls=StrictCommand)(cases.cases)
 app.command(cls=StrictCommand)(fit.fit)
 app.command(cls=StrictCommand)(advise.advise)
 app.command(cls=StrictCommand)(backtest.backtest)
+app.command(cls=StrictCommand)(counterfactual.counterfactual)
 app.command(cls=StrictCommand)(library.schema)
 
 

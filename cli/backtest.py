@@ -38,6 +38,8 @@ def backtest(
     out: surveillance.FigureOrFolder = None,
     overwrite: surveillance.Overwrite = False,
     as_json: Json = False,
+    incomplete: surveillance.Incomplete = None,
+    files: surveillance.Files = None,
     *,
     columns: list[str],
     **reading: Any,
@@ -61,6 +63,8 @@ def backtest(
             learn_reporting=learn_reporting,
             changes=parse_changes(changes),
             progress=progress,
+            incomplete=incomplete,
+            files=surveillance.further_files(files),
             column=columns or None,
             **reading,
         )
@@ -70,15 +74,29 @@ def backtest(
         print_json(result.to_dict() | {"files": list(map(str, paths))})
         return
     _show(result)
-    surveillance.conclude(result.warnings, (), paths, "Pass --out NAME.png to draw the forecasts.")
+    surveillance.conclude(
+        [*result.warnings, *result.dominant_weeks()],
+        (),
+        paths,
+        "Pass --out NAME.png to draw the forecasts.",
+    )
 
 
 def _show(result: "Backtest") -> None:
     say(f"Forecasts {result.horizon} days ahead, if the levels had stayed as they were", "bold")
     say("A stock is scored on that day, and events over the week that ends with it.", "dim")
-    rows = table(["series", "method"], ["forecasts", "mean error", "90% interval holds"])
+    rows = table(
+        ["series", "method"],
+        ["forecasts", "mean\nerror", "median\nerror", "interval\nscore", "90%\nholds"],
+    )
     for row in result.scores().reset_index().itertuples():
-        cells = str(row.method), str(row.forecasts), f"{row.error:.1%}"
+        cells = (
+            str(row.method),
+            str(row.forecasts),
+            f"{row.error:.1%}",
+            f"{row.median_error:.1%}",
+            f"{row.wis:,.1f}",
+        )
         if str(row.method) == "epiloop":
             rows.add_row(safe(row.series), *cells, f"{row.coverage:.0%}", style="bold")
         else:

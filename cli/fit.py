@@ -19,16 +19,9 @@ _UNITS = {"beta": "per day", "growth_rate": "per day", "initial": "share on day 
 @cases.reads_cases
 def fit(
     file: cases.CaseFile,
-    population: Annotated[
-        int | None, typer.Option(metavar="N", min=1, help="People. Needed without --scenario.")
-    ] = None,
-    model: Annotated[
-        str | None,
-        typer.Option(metavar="KIND", help="sir (default), seir, seijr, hospital or file.py:Name."),
-    ] = None,
-    scenario: Annotated[
-        str | None, typer.Option(metavar="S", help="A TOML file or bundled name to start from.")
-    ] = None,
+    population: surveillance.Population = None,
+    model: surveillance.ModelKind = None,
+    scenario: surveillance.StartingScenario = None,
     free: Annotated[
         list[str] | None,
         typer.Option(
@@ -37,9 +30,7 @@ def fit(
             "delay, weekday.",
         ),
     ] = None,
-    disease: Annotated[
-        str | None, typer.Option(metavar="NAME", help="covid-19, ebola or measles, for the rates.")
-    ] = None,
+    disease: surveillance.Disease = None,
     transmission: Annotated[
         str, typer.Option(metavar="HOW", help="constant, changing, or auto to let the counts say.")
     ] = "auto",
@@ -63,6 +54,8 @@ def fit(
     ] = None,
     overwrite: surveillance.Overwrite = False,
     as_json: Json = False,
+    incomplete: surveillance.Incomplete = None,
+    files: surveillance.Files = None,
     *,
     columns: list[str],
     **reading: Any,
@@ -90,6 +83,8 @@ def fit(
         method=method,
         disease=disease,
         transmission=transmission,
+        incomplete=incomplete,
+        files=surveillance.further_files(files),
         column=columns or None,
         **reading,
     )

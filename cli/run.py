@@ -37,6 +37,11 @@ def run(
         results, folder = studies.carry_out(work, _name_of(Path(source)), out, **options)
     except GoalError as error:
         raise GoalError(f"{source}: {error}") from None
+    finish(results, folder, as_json)
+
+
+def finish(results: "Results", folder: Path, as_json: bool) -> None:
+    """Print a study's results, and end with its status."""
     if as_json:
         policies, notes = results.summary().to_dict("index"), results.messages().to_dict("records")
         print_json({"folder": str(folder), "policies": policies, "notes": notes})

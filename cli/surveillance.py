@@ -1,4 +1,4 @@
-"""What `fit`, `advise` and `backtest` share: options, output files and remarks."""
+"""What the commands on real counts share: options, output files and remarks."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -40,6 +40,19 @@ IndexReading = Annotated[
         help="How to read that file, as in region=Italy or column=NAME.",
     ),
 ]
+Population = Annotated[
+    int | None, typer.Option(metavar="N", min=1, help="People. Needed without --scenario.")
+]
+ModelKind = Annotated[
+    str | None,
+    typer.Option(metavar="KIND", help="sir (default), seir, seijr, hospital or file.py:Name."),
+]
+Disease = Annotated[
+    str | None, typer.Option(metavar="NAME", help="covid-19, influenza, ebola or measles.")
+]
+StartingScenario = Annotated[
+    str | None, typer.Option(metavar="S", help="A TOML file or bundled name to start from.")
+]
 FittedScenario = Annotated[
     str, typer.Option(metavar="S", help="A TOML file, such as fit writes, or a bundled name.")
 ]
@@ -56,6 +69,14 @@ LearnReporting = Annotated[
         help="Take weekday factors and dispersion from the recent counts, or never.",
         show_default=False,
     ),
+]
+Incomplete = Annotated[
+    int | None,
+    typer.Option(metavar="DAYS", min=0, help="So many last days are incomplete. Default: sought."),
+]
+Files = Annotated[
+    list[str] | None,
+    typer.Option("--file", metavar="OUTPUT=FILE", help="A series in another file. Repeatable."),
 ]
 FigureOrFolder = Annotated[
     Path | None,
@@ -89,6 +110,17 @@ def in_force(
         elif keywords.setdefault(key, value) != value:
             raise InputError(f"'{key}' is given two values. Keep one.", "--index")
     return next((read_index(path, kind, **keywords) for kind, path in given.items()), levels)
+
+
+def further_files(files: Sequence[str] | None) -> dict[str, Path] | None:
+    """The `files` of `fit` and `advise`."""
+    from ..inputs.errors import InputError
+
+    found: dict[str, Path] = {}
+    for name, path in (split_assignment(text, "--file") for text in files or ()):
+        if found.setdefault(name, Path(path)) != Path(path):
+            raise InputError(f"'{name}' is given two files. Keep one.", "--file")
+    return found or None
 
 
 def output_paths(out: Path | None, names: Sequence[str]) -> list[Path]:

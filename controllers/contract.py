@@ -47,6 +47,8 @@ class Situation:
     """Of each total that the goal limits, what is believed to be used before `day`."""
     reports: Mapping[str, Floats] = field(default_factory=dict, compare=False)
     """"cases" and each other stream: its counts by day up to the decision, NaN where none came."""
+    since: int = 0
+    """The day of the first decision. It is after day 0 only in a counterfactual."""
 
     @property
     def level(self) -> AnyLevel:

@@ -121,6 +121,11 @@ class Goal(Spec):
                 )
         return self
 
+    @property
+    def limits_size(self) -> bool:
+        """Whether the final size is limited, in either form."""
+        return self.final_size is not None or self.final_size_margin is not None
+
     def size_limit(self, belief: Belief) -> float | None:
         """The final size to stay under, given the believed R0."""
         if self.final_size_margin is None:

@@ -54,14 +54,16 @@ class Rules:
         block = dwell if self.packages is None and abilities.optimises else 0.0
         step = abilities.step or float(every or 1)
         step *= max(math.ceil(block / step - TIME_TOLERANCE), 1)
-        origin = situation.delay if abilities.optimises else now
+        origin = situation.since + situation.delay if abilities.optimises else now
 
         def on_grid(time: float) -> float:
             return origin + step * math.ceil((min(time, days) - origin) / step - TIME_TOLERANCE)
 
         past = limits.controls.schedule(situation.past)
         counts = dwell or abilities.max_switches is not None
-        switched = limits.switch_days(past) if counts else []
+        switched = (
+            [day for day in limits.switch_days(past) if day >= situation.since] if counts else []
+        )
         start = on_grid(max(now, switched[-1] + dwell if switched else now))
         end = now + horizon
         if every:  # far enough for this decision's move to run its course

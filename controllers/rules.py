@@ -76,6 +76,11 @@ class FixedSchedule(Planner):
     def plan(self, belief: Belief | None, situation: Situation) -> Plan:
         return Plan(self._schedule(model_of(belief, situation)))
 
+    def later_by(self, days: int) -> Self:
+        """Give the same levels some days later."""
+        each = {n: [(max(d + days, 0), u) for d, u in own] for n, own in self._each.items()}
+        return self.replace(changes=each.get("", each))
+
     @property
     def _each(self) -> dict[str, Changes]:
         return self.changes if isinstance(self.changes, dict) else {"": self.changes}

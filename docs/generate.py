@@ -104,9 +104,9 @@ def members(kind):
 
 
 _HIDDEN = {
-    "Scenario": ("table", "knowledge", "knowledge_of", "plant"),
+    "Scenario": ("table", "knowledge", "knowledge_of", "plant", "since"),
     "Policy": ("planner", "table", "period", "abilities"),
-    "Goal": ("limits",),
+    "Goal": ("limits", "limits_size"),
     "Weights": ("effort_of", "objective"),
     "Delay": ("weights", "stretched"),
     "Outbreak": (
@@ -125,7 +125,7 @@ _HIDDEN = {
     "Distribution": ("value",),
     "Reporting": ("factors", "names", "channels"),
     "Schedule": ("arrays", "spent_by"),
-    "Knowledge": ("prior",),
+    "Knowledge": ("prior", "has_artefacts"),
     **dict.fromkeys(("InputError", "GoalError"), ("under",)),
     **dict.fromkeys(("Census", "Stream"), ("channel",)),
     **dict.fromkeys(("Perfect", "Clairvoyant"), ("reveal",)),

@@ -28,6 +28,11 @@ class Knowledge:
         """The initial state and the parameters, as a function of normal scores."""
         return Prior.of(self.model, self.uncertainty)
 
+    @cached_property
+    def has_artefacts(self) -> bool:
+        """Whether any series is known to have closed days, outages, backlogs or incomplete days."""
+        return any(any(channel.artefacts) for channel in self.reporting.channels(self.model))
+
 
 class Observation(NamedTuple):
     """What became known at the end of one day."""

@@ -10,6 +10,7 @@ from ..inputs import limits
 from ..inputs.errors import InputError
 from .controls import AnySchedule, BatchOrders
 from .course import Course
+from .draws import TRANSMISSION_FACTOR
 from .models.dynamics import add_up
 from .models.model import herd_thresholds
 from .models.rates import speeds
@@ -18,7 +19,7 @@ from .numerics.arrays import Floats, Ints
 from .numerics.demographic import whole
 from .numerics.integrator import STUCK_AT, TOLERANCE, fresh_sums
 from .numerics.slots import TRANSMISSION
-from .release import Ending, final_size, release
+from .release import Ending, final_size, people_at_start, release
 from .reporting import Channel
 from .runs import AnyPlant, Harm, Runs, Toll, from_day_one, overload
 from .schedule import JUST_BEFORE
@@ -93,6 +94,7 @@ class Epidemics(Runs):
         self.daily = np.empty((len(runs), plant.days, len(tracker.totals)))
         """[run, day, output]: each day's part of the tracker's totals."""
         self._sums = fresh_sums(tracker.stepper, len(runs))
+        self._since, self._new_infections = 0, False
         self._stocks = {
             c.name: np.empty(self.daily.shape[:2]) for c in plant.channels if not c.events
         }
@@ -102,6 +104,8 @@ class Epidemics(Runs):
         for day, factor in plant.transmission:
             self.transmission[:, day:] = factor
         self.transmission *= self.parameters[:, [TRANSMISSION]]
+        if plant.draws:
+            self.transmission *= plant.draws.factors(TRANSMISSION_FACTOR, runs, plant.days + 1)
         if plant.drift:
             drift = np.cumsum(self._normals("drift", plant.days), axis=1)
             self.transmission[:, 1:] *= np.exp(plant.drift * drift)
@@ -200,7 +204,7 @@ class Epidemics(Runs):
             self._harm(counted),
             overloads,
             None if after_release else self._harm(ending),
-            thresholds if structure.closed else None,
+            thresholds if structure.closed and not self._new_infections else None,
             self._rebounds(counted.infections) if fractions else None,
         )
 
@@ -239,6 +243,10 @@ class Epidemics(Runs):
             values["transmission"] = self.parameters[:, TRANSMISSION]
         values |= zip(names, self.parameters.T, strict=False)
         return values | {"initial": self._dynamics.infected(self.states[:, 0])}
+
+    def count_from_today(self, infections_too: bool) -> None:
+        self._since, self._new_infections = self.day, infections_too
+        self._sums[:, :STUCK_AT] = fresh_sums(self.tracker.stepper, 1)[:, :STUCK_AT]
 
     def true_state(self, row: int, day: int) -> tuple[Floats, Floats]:
         return self.states[row, day], self.parameters_on(day)[row]
@@ -311,10 +319,15 @@ class Epidemics(Runs):
         model, so_far = self.plant.model, self.so_far
         infections = so_far.incidence + ending.infections
         peaks = np.maximum(so_far.peaks, ending.peaks)
+        earlier = self.incidence[:, : self._since].sum(axis=1)
+        size = final_size(model, self.states[:, 0], earlier + infections, ending.susceptible)
+        dead = add_up(self.states[:, self._since], self._dynamics.structure.dead) * bool(
+            self._since
+        )
         return Harm(
-            final_size(model, self.states[:, 0], infections, ending.susceptible),
+            infections / people_at_start(model) if self._new_infections else size,
             dict(zip(self.tracker.peaks, peaks.T, strict=True)),
-            ending.deaths if model.dead else None,
+            ending.deaths - dead if model.dead else None,
         )
 
     def _rebounds(self, infections_to_come: Floats) -> Floats:
@@ -334,7 +347,7 @@ class Epidemics(Runs):
         over, rows = np.zeros((2, len(self.runs))), np.flatnonzero(self.peak(output) > cap)
         if len(rows):
             own = [schedules[row] for row in rows.tolist()] if len(schedules) > 1 else schedules
-            values = self.outputs((output,), own, 0, self.day + 1, rows=rows)
+            values = self.outputs((output,), own, self._since, self.day + 1, rows=rows)
             over[:, rows] = overload(values[..., 0], cap)
 
         def watch(chosen: Ints, course: Floats, parameters: Floats, start: float) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import CubicSpline
 
+from .draws import Draws
 from .numerics import random
 from .numerics.arrays import Floats, Ints
 from .numerics.kernels import kernel
@@ -27,11 +28,14 @@ class Reporter:
         seed: int,
         runs: Ints,
         days: int,
+        given: Draws | None = None,
     ) -> None:
+        self._given = given
         self._channels, self._seed, self._runs, self._days = channels, seed, runs, days
         self._draws: dict[int, tuple[Floats, Floats]] = {}
         """By channel: each day's gamma factor, normal score and 1 or NaN; and ascertainment."""
         self._delays: dict[int, Floats] = {}
+        self._faults: dict[int, Floats] = {}
         self._uncertainties = [uncertainty.get(c.name, StreamUncertainty()) for c in channels]
 
     def drawn(self, index: int) -> tuple[Floats, Floats]:
@@ -43,6 +47,9 @@ class Reporter:
 
     def ascertainment(self, index: int) -> Floats:
         """[run, day]: a channel's ascertainment, with its drift."""
+        name = self._channels[index].name
+        if self._given and name in self._given.spacing:
+            return self._given.factors(name, self._runs, self._days)
         first = self.drawn(index)[0][:, None]
         drift = self._uncertainties[index].drift
         if not drift:
@@ -56,7 +63,19 @@ class Reporter:
         `values[run, day]` is the share that the channel counts, on each day so far.
         """
         channel = self._channels[index]
-        end = values.shape[1]
+        if not any(channel.artefacts):
+            return self._timely(index, values, start, noise)
+        if index not in self._faults:
+            scores = self._normals(f"artefacts {index}", 3 * self._days)
+            self._faults[index] = scores.reshape(-1, self._days, 3)
+        runs = zip(self._timely(index, values, 0, noise), self._faults[index], strict=True)
+        published = channel.artefacts.published
+        return np.array([published(c, s if noise else None, channel.events) for c, s in runs])[
+            :, start:
+        ]
+
+    def _timely(self, index: int, values: Floats, start: int, noise: bool) -> Floats:
+        channel, end = self._channels[index], values.shape[1]
         if index not in self._draws:
             scores = self._normals(f"reports {index}", 3 * self._days).reshape(-1, self._days, 3)
             weekdays = channel.weekday_factors()[np.arange(self._days) % 7]

@@ -8,7 +8,18 @@ from pydantic import BeforeValidator, Field, model_validator
 from scipy import special
 
 from ..inputs.errors import InputError, under
-from ..inputs.spec import Count, NonNegative, Positive, PositiveShare, Share, Spec, Word, look_up
+from ..inputs.spec import (
+    Count,
+    NonNegative,
+    Positive,
+    PositiveShare,
+    Share,
+    Spec,
+    Whole,
+    Word,
+    look_up,
+)
+from .artefacts import NONE, Artefacts, Backlogs, Outages
 from .models.model import Model
 from .numerics.arrays import Floats
 
@@ -75,6 +86,7 @@ class Channel:
     weekday: tuple[float, ...] | None
     missing: float
     every: int
+    artefacts: Artefacts = NONE
 
     @property
     def span(self) -> int:
@@ -143,6 +155,16 @@ class _Counts(Spec):
     """The share of reports that never arrives. With 1, there are none."""
     every: Annotated[Count, Field(le=31)] = 1
     """Days from one report to the next: 7 for weekly ones."""
+    closed: tuple[Annotated[Whole, Field(le=6)], ...] = ()
+    """The weekdays without a report, counted from day 0. The next report includes them."""
+    outages: Outages | None = None
+    """Random stretches without reports, and their catch-up."""
+    backlogs: Backlogs | None = None
+    """Random days on which overlooked reports come in."""
+    incomplete: Annotated[tuple[PositiveShare, ...], Field(max_length=28)] = ()
+    """The share of its final count that the last day has so far, then the day before, and so on."""
+    zeros: bool = False
+    """Whether a closed day or an outage shows as 0, and not as a gap."""
 
     if TYPE_CHECKING:  # plain tables are taken too
 
@@ -152,10 +174,22 @@ class _Counts(Spec):
     def _check(self) -> Self:
         if self.weekday is not None and (len(self.weekday) != 7 or not any(self.weekday)):
             raise InputError("needs seven factors, not all zero.", "weekday")
+        if len(set(self.closed)) == 7:
+            raise InputError("leaves no day for reports. Write missing = 1.", "closed")
+        for key in Artefacts._fields:
+            if getattr(self, key) and self.every > 1:
+                raise InputError("is for daily reports. Drop it, or `every`.", key)
+            if key in ("backlogs", "incomplete") and getattr(self, key) and not self._of_events:
+                raise InputError("is for events. A stock is not added to later.", key)
         return self
 
+    @property
+    def _of_events(self) -> bool:
+        return getattr(self, "kind", "events") == "events"
+
     def _channel(self, name: str, output: str, events: bool, people: float) -> Channel:
-        noise = self.dispersion, self.weekday, self.missing, self.every
+        artefacts = Artefacts(*(getattr(self, key) for key in Artefacts._fields))
+        noise = self.dispersion, self.weekday, self.missing, self.every, artefacts
         return Channel(name, (output,), events, people, self.ascertainment, self.delay, *noise)
 
 

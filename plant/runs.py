@@ -14,6 +14,7 @@ import numpy as np
 
 from .controls import AnySchedule, BatchOrders
 from .course import Course
+from .draws import Draws
 from .models.model import Model
 from .numerics import random
 from .numerics.arrays import Floats, Ints
@@ -34,6 +35,8 @@ class AnyPlant(ABC):
     reporting: Reporting | None = None
     """None: each infection shows at once, without noise."""
     reporting_uncertainty: Mapping[str, StreamUncertainty] = field(default_factory=dict)
+    draws: Draws | None = None
+    """The runs' epidemics, if they are given and not drawn here."""
 
     @property
     def model(self) -> Model:
@@ -42,6 +45,11 @@ class AnyPlant(ABC):
     @cached_property
     def channels(self) -> list[Channel]:
         return (self.reporting or Reporting()).channels(self.model)
+
+    @cached_property
+    def revised_days(self) -> int:
+        """For how many days a count may still grow after it is first reported."""
+        return max(len(channel.artefacts.incomplete) for channel in self.channels)
 
     @abstractmethod
     def start(
@@ -90,7 +98,8 @@ class Runs(ABC):
         scores = np.empty((len(runs), len(plant.prior.names)))
         for column, name in enumerate(plant.prior.names):
             scores[:, column] = self._normals(name, 1)[:, 0]
-        self.initial, self.parameters = plant.prior.at(plant.prior.correlate(scores))
+        scores = plant.draws.scores(runs) if plant.draws else plant.prior.correlate(scores)
+        self.initial, self.parameters = plant.prior.at(scores)
         self._reporters: dict[int, Reporter] = {}
 
     @abstractmethod
@@ -129,6 +138,10 @@ class Runs(ABC):
     def drawn(self) -> dict[str, Floats]:
         """Give the values that each run drew for the epidemic, by name."""
 
+    def count_from_today(self, infections_too: bool) -> None:
+        """Start the peaks, the totals and the deaths afresh, and perhaps the final size."""
+        raise NotImplementedError
+
     def true_state(self, row: int, day: int) -> tuple[Floats, Floats]:
         """Give a run's state and parameters, for the two oracles."""
         raise NotImplementedError
@@ -138,7 +151,12 @@ class Runs(ABC):
         plant, runs = self.plant, self.runs[:count]
         if len(runs) not in self._reporters:
             self._reporters[len(runs)] = Reporter(
-                plant.channels, plant.reporting_uncertainty, plant.seed, runs, plant.days
+                plant.channels,
+                plant.reporting_uncertainty,
+                plant.seed,
+                runs,
+                plant.days,
+                plant.draws,
             )
         return self._reporters[len(runs)]
 

@@ -23,6 +23,7 @@ _FEW_FAILURES = 0.2
 
 def warnings(*parts: Results) -> Iterator[str]:
     """What a reader must not overlook: missing runs, void promises and failed solves."""
+    yield from dict.fromkeys(text for part in parts for text in part.manifest.get("warnings", ()))
     policies = {
         name: own for part in parts for name, own in part.manifest["scenario"]["policies"].items()
     }
@@ -64,6 +65,7 @@ def remarks(results: Results) -> Iterator[str]:
         counts = (runs[column] > 0).astype(int).groupby(runs["policy"], sort=False).sum()
         return counts[counts > 0]
 
+    yield from results.manifest["scenario"].get("replay", {}).get("remarks", ())
     yield from after_release(results, results.summary())
     yield from rebounds(results.manifest, results.runs)
     yield from _totals_passed(results)

@@ -29,6 +29,8 @@ def baselines(results: Results) -> dict[str, str]:
         for name in found
         if results.manifest["scenario"]["policies"][name]["controller"] == "mpc"
     ]
+    if "replay" in results.manifest["scenario"]:
+        return dict.fromkeys(results.policies[1:], results.policies[0])
     first = (*optimisers, *found, *results.policies)[0]
     return found | {name: first for name in others if name != first}
 

@@ -47,6 +47,9 @@ def of_run(results: Results) -> Iterator[Section]:
         [tables.summary(results)],
         remarks=list(caveats.remarks(results)),
     )
+    if "replay" in results.manifest["scenario"] and "prevalence" in results.trajectories:
+        text = "First check that the replay of history follows the observed counts."
+        yield Section("Beside what was observed", text, panels=[inline(results.plot)])
     text = "Low and to the left is better."
     if "sir" in facts:
         text += (

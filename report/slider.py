@@ -38,7 +38,7 @@ def _slider(results: Results, policy: str, foresight: list[dict[str, Any]]) -> d
         }
     controls = results.manifest["model"]["controls"] or ["level"]
     levels = np.array([signal(run, name) for name in controls])
-    steps = []
+    steps: list[dict[str, Any]] = []
     for seen in (each for each in foresight if each["day"] in by_day):
         rows = by_day[seen["day"]]
         shown = [name for name in rows["binding"].iloc[0].split(", ") if name in seen["bands"]]

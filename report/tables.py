@@ -87,6 +87,11 @@ def tabulate(
             for name in {peak_column(output), f"load_over_{output}"} & headings.keys():
                 factors[name] = unit.factor
                 headings[name] += " (people)" if name.startswith("peak") else " (person-days)"
+    if of and "replay" in of.manifest["scenario"] and "deaths" in headings:
+        factors["deaths"], headings["deaths"] = (
+            of.manifest["model"]["population"],
+            "Deaths (people)",
+        )
 
     def cell(row: dict[Any, Any], metric: str) -> Cell:
         factor = factors.get(metric, 1.0)
@@ -112,7 +117,8 @@ def main_metrics(results: Results) -> list[str]:
     """What a study is judged by first."""
     caps = results.manifest["goal"]["caps"]
     peaks = [peak_column(name) for name in caps] or ["peak"]
-    return ["final_size", *peaks, "cost", "objective", "within_cap"]
+    deaths = ["deaths"] * ("replay" in results.manifest["scenario"])
+    return ["final_size", *deaths, *peaks, "cost", "objective", "within_cap"]
 
 
 def summary(results: Results, *, brief: bool = False) -> Table:
@@ -139,7 +145,7 @@ def summary(results: Results, *, brief: bool = False) -> Table:
             frame = frame.assign(met=goal_met(results))
             metrics = ["met", *metrics]
             said.append(f"A final size within {NOISY_RUN.final_size} of its limit counts as met.")
-    if "dates" in scenario:
+    if "dates" in scenario and "replay" not in scenario:
         said.append(f"Day 0 is {scenario['dates']['day_zero']} of the counts.")
     caption = " ".join([*said, *results.manifest["remarks"]])
     return tabulate(frame.reset_index(), ["policy"], metrics, results, caption=caption)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .papers import Reproduction, reproduce
     from .realdata.advice import Advice, advise
     from .realdata.backtesting import Backtest, backtest
+    from .realdata.counterfactuals import counterfactual
     from .realdata.fitting import Fit, fit
     from .realdata.levels import read_index
     from .results.results import Results
@@ -26,6 +27,7 @@ _ON_DEMAND = {
     "advise": "realdata.advice",
     "Backtest": "realdata.backtesting",
     "backtest": "realdata.backtesting",
+    "counterfactual": "realdata.counterfactuals",
     "read_index": "realdata.levels",
     "Fit": "realdata.fitting",
     "fit": "realdata.fitting",
@@ -57,6 +59,7 @@ __all__ = [
     "benchmark",
     "bundled",
     "bundled_text",
+    "counterfactual",
     "explain",
     "fit",
     "read_index",

@@ -14,6 +14,7 @@ from ..inputs.spec import canonical
 from ..plant.simulators.network import Network
 from ..plant.simulators.starsim import Covasim, Starsim
 from .own_code import blaming, digest, run_file
+from .replayed import HISTORY, History
 
 DEFAULT_ESTIMATOR = "ekf"
 
@@ -85,6 +86,7 @@ CONTROLLERS = Family(
         "optimal": controllers.Optimal,
         "mpc": controllers.MPC,
         "do-mpc": controllers.DoMPC,
+        HISTORY: History,
     },
 )
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from datetime import date
+from datetime import date, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
@@ -16,6 +16,7 @@ from ..inputs.errors import InputError, suggest, under
 from ..inputs.paths import relative_to
 from ..inputs.spec import Count, Spec, Whole, canonical
 from ..plant import Model, Reporting, Uncertainty
+from ..plant.draws import Draws
 from ..plant.epidemic import Plant
 from ..plant.models.model import responding
 from ..plant.response import Response
@@ -26,6 +27,7 @@ from .assumptions import assumed
 from .loop.metrics import COLUMNS, Yardstick
 from .plugins import METRICS, MODELS
 from .policy import Policy
+from .replayed import History, Replay
 from .results.provenance import check_stored_scenario
 from .truth import Truth, model_class
 
@@ -85,6 +87,11 @@ class Dates(Spec):
     fitted: tuple[StrictInt | date, StrictInt | date] | None = None
     """The first and last day of the counts to which the model was fitted."""
 
+    def name(self, day: int) -> str:
+        """Word one of the model's days as the series does."""
+        zero = self.day_zero
+        return str(zero + timedelta(day)) if isinstance(zero, date) else f"day {zero + day}"
+
 
 class FitRecord(Spec):
     """What `fit` wants `advise` to know about a scenario that it wrote."""
@@ -93,6 +100,14 @@ class FitRecord(Spec):
     """For each series, the file's column. It is read again unless others are named."""
     reading: dict[Literal["column", "kind"], str] = Field(default_factory=dict)
     """How a single series was asked for. Any file with that column is read so again."""
+    region: str | None = None
+    """Whose counts they were. It is read again from a file of several regions."""
+    where: tuple[str, ...] = ()
+    """The conditions that their rows met."""
+    population: Count | None = None
+    """That region's. Another's counts are refused for as long as the model has it."""
+    levels: bool | None = None
+    """Whether the levels in force were given."""
     changing: bool = False
     """Whether transmission was found to change."""
     warnings: tuple[str, ...] = ()
@@ -132,6 +147,8 @@ class Scenario(Spec):
     """Where day 0 lies in a real series. Reports show it; simulations count days from it."""
     fit: FitRecord | None = None
     """What is known of the fit that gave this scenario."""
+    replay: Replay | None = None
+    """The real epidemic that `counterfactual` has the plant go through."""
     policies: Annotated[dict[str, Policy], BeforeValidator(_policies)]
     """Each under its name. A bare controller stands for `Policy(controller)`."""
     metrics: Annotated[dict[str, Any], BeforeValidator(_metrics)] = Field(default_factory=dict)
@@ -168,7 +185,16 @@ class Scenario(Spec):
         table = {key: getattr(self, key) for key in ("format", "title", "days", "runs", "seed")}
         settings = self.model.model_dump(exclude_none=True)
         table["model"] = {"kind": MODELS.name_of(type(self.model))} | settings
-        for key in ("goal", "response", "uncertainty", "truth", "reporting", "dates", "fit"):
+        for key in (
+            "goal",
+            "response",
+            "uncertainty",
+            "truth",
+            "reporting",
+            "dates",
+            "fit",
+            "replay",
+        ):
             part: Spec | None = getattr(self, key)
             given = part.model_dump(exclude_unset=True, exclude_none=True) if part else {}
             if given or (part and key == "reporting"):
@@ -177,6 +203,11 @@ class Scenario(Spec):
             table["truth"] = self.truth.table()
         table["policies"] = {name: policy.table() for name, policy in self.policies.items()}
         return table | ({"metrics": dict(self.metrics)} if self.metrics else {})
+
+    @property
+    def since(self) -> int:
+        """The day on which policies take over."""
+        return self.replay.since if self.replay else 0
 
     @property
     def knowledge(self) -> Knowledge:
@@ -228,6 +259,12 @@ class Scenario(Spec):
                 "reporting": truth.true_reporting(self.reporting),
                 "reporting_uncertainty": truth.drawn_reporting(doubts),
             }
+            if self.replay:
+                if truth != Truth():
+                    raise InputError("cannot go with a [replay], which is the truth already.")
+                draws = Draws(self.replay.draws, self.replay.spacing)
+                shared |= {"prior": draws.prior(self.model), "reporting_uncertainty": {}}
+                return Plant(**shared, draws=draws)
             if truth.simulator:
                 plant = OutsidePlant(kind=truth.kind, options=truth.simulator_options(), **shared)
                 _ = plant.remarks  # making them checks the options
@@ -246,6 +283,9 @@ class Scenario(Spec):
         vars(self)["model"] = responding(self.model, self.response)
         with under("response"):
             _ = self.model.dynamics  # tracing checks it
+        if self.replay:
+            with under("replay"):
+                self.replay.check(self.model, self.days)
         truth = self.plant.model
         with under("goal"):
             self.goal.check(self.model, self.days)
@@ -265,6 +305,8 @@ class Scenario(Spec):
                         "model's equations, and this plant is a simulator. Use 'ekf'.",
                         "estimator",
                     )
+                if isinstance(policy.controller, History) and (policy.feedback or not self.replay):
+                    raise InputError("is only for `counterfactual`, and takes no estimator.")
                 policy.check(self.model, truth, self.goal, self.days)
                 with under("assumes"):
                     knowledge = self.knowledge_of(policy)

@@ -116,7 +116,7 @@ class Optimal(Planner):
             raise InputError("lowers the caps. Set `peak` or `caps` under [goal].", "margin")
         for package in self.levels or ():
             check_level(package, model, goal, "levels")
-        if self.final_size_at == "horizon" and not _limits_size(goal):
+        if self.final_size_at == "horizon" and not goal.limits_size:
             raise InputError("needs a final size under [goal] to apply to.", "final_size_at")
         steps = min(days, self.horizon or days) / (self.step or 1)
         controls = len(goal.limits(model).controls)
@@ -134,7 +134,7 @@ class Optimal(Planner):
         A subclass may return a changed one. It keeps any `risk`, ladder and warm start.
         """
         goal, terms = situation.goal, self._terms(belief.model, situation.goal)
-        limits, floor = terms.rules.limits, size_floor(belief) if _limits_size(goal) else math.nan
+        limits, floor = terms.rules.limits, size_floor(belief) if goal.limits_size else math.nan
         used = {**situation.totals, BARE: situation.spent} if limits.totals else {}
         size = goal.final_size if goal.final_size_margin is None else floor + goal.final_size_margin
         at_end = self.final_size_at == "horizon" or not goal.after_release
@@ -236,10 +236,6 @@ class MPC(Optimal):
 
     def _guarded_risk(self) -> float | None:
         return self.risk
-
-
-def _limits_size(goal: Goal) -> bool:
-    return goal.final_size is not None or goal.final_size_margin is not None
 
 
 def _never_acting(problem: Formulation, situation: Situation, days: float) -> Plan:

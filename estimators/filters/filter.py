@@ -139,7 +139,8 @@ class Filter(Spec):
             return distribution, note, score > 0
         if note:
             shift = math.log(count.value + 0.5) - before.mean if note == RESTARTED else 0.0
-            suspect = surprise.least_sure(space, innovations) if self.adaptive else None
+            jumped = k if note == RESTARTED else None
+            suspect = surprise.least_sure(space, innovations, jumped) if self.adaptive else None
             widening = surprise.widening(space, self._centre(distribution), k, shift, suspect)
             distribution = self._widen(distribution, *widening, state.rng)
             before = self._expect(distribution, count.measurement)

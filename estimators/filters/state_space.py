@@ -139,6 +139,9 @@ class StateSpace:
                 known[span] = cls(knowledge, span)
             return known[span]
 
+    def __deepcopy__(self, memo: object) -> "StateSpace":
+        return self  # it holds machine code, and nothing of any one run
+
     def initial(self, scores: Floats) -> Floats:
         """Day 0's vectors at rows of independent normal scores."""
         own = self.prior.correlate(scores[:, : len(self.prior.names)])

@@ -96,10 +96,13 @@ def is_surprising(trend: float, score: float, adaptive: bool) -> bool:
     return abs(score) > _OUTLIER_SCORE or (adaptive and abs(next_trend(trend, score)) > _ALARM)
 
 
-def least_sure(space: StateSpace, innovations: list[Innovations]) -> int | None:
+def least_sure(
+    space: StateSpace, innovations: list[Innovations], jumped: int | None = None
+) -> int | None:
     """Of two or more streams that report: the one whose ascertainment is most in doubt.
 
     That is the one with the widest stated doubt or, failing any, with the lowest ascertainment.
+    A stream that has `jumped` is itself the suspect, unless it is the surest of all.
     """
     heard = [k for k, own in enumerate(innovations) if own.heard]
     if len(heard) < 2:
@@ -112,7 +115,7 @@ def least_sure(space: StateSpace, innovations: list[Innovations]) -> int | None:
         spread = high - low + stated.drift * math.sqrt(_RECENT_DAYS)
         return spread, -channel.ascertainment, channel.name == CASES
 
-    return max(heard, key=doubt)
+    return jumped if jumped not in (None, min(heard, key=doubt)) else max(heard, key=doubt)
 
 
 def widening(

@@ -161,11 +161,21 @@ class Curve:
 
     def ascertainment(self, points: Floats) -> Floats:
         """[point, day]: the first record's."""
-        first: Floats | float = self.channel.ascertainment
-        if "ascertainment" in self.names:
-            first = np.exp(self._columns(points, ["ascertainment"]))
-        share = first * self.changes("ascertainment", points)
+        share = self.first_ascertainment(points) * self.changes("ascertainment", points)
         return np.asarray(np.minimum(share, 1.0) if "ascertainment" in self.walks else share)
+
+    def first_ascertainment(self, points: Floats) -> Floats:
+        """[point, 1]: the same on day 0."""
+        if "ascertainment" in self.names:
+            return np.exp(self._columns(points, ["ascertainment"]))
+        return np.full((len(points), 1), self.channel.ascertainment)
+
+    def knots(self, name: str, points: Floats) -> tuple[int, Floats]:
+        """Give a walk's days between knots, and its logarithms [point, knot] from day 0 on."""
+        if name not in self.walks:
+            return self.days, np.zeros((len(points), 1))
+        walk = self.walks[name]
+        return walk.spacing, walk.logs(self._columns(points, walk.names))
 
     def penalties(self, points: Floats) -> Floats:
         """[point, name]: residuals whose squares add up to -2 log prior, plus a constant."""

@@ -66,15 +66,16 @@ class Precision:
         weighted = gradients.T * means**2 / variance
         pull = self.curve.prior_precision(optimum.point)
         inverse = np.linalg.inv(weighted @ gradients + pull)
-        self._gain = inverse @ weighted  # [quantity, count], from relative errors to the point
-        leverage = np.einsum("cq,qc->c", gradients, self._gain)
+        self.gain: Floats = inverse @ weighted
+        """[quantity, count]: how relative errors of the counts move the point."""
+        leverage = np.einsum("cq,qc->c", gradients, self.gain)
         self.freedom = max(len(means) - float(leverage.sum()), 1.0)
         self.residuals = deviance_residuals(counts, means, optimum.dispersion)
         if squares:  # counts scatter unevenly, so each error speaks for itself (HC3)
             self.residuals = (counts - means) / optimum.scale
             variance = ((counts - means) / np.maximum(1 - leverage, _LEAST_RESIDUAL_SHARE)) ** 2
         variance = variance * self._excess * self._persistence[self.curve.series]
-        self._scatter = self._gain * variance / means**2 @ self._gain.T
+        self._scatter = self.gain * variance / means**2 @ self.gain.T
         self.covariance: Floats = self._scatter + inverse @ pull @ inverse + self._process_noise()
         """Of the logarithms of the free quantities."""
 
@@ -226,7 +227,7 @@ class Precision:
         blocks = np.arange(days) * min(_BLOCKS, days) // days
         nudges = np.exp(STEP * (blocks == np.arange(blocks[-1] + 1)[:, None]))
         nudged = curve.expected(np.tile(point, (len(nudges), 1)), nudges)
-        effects = self._gain @ np.log(nudged / self.optimum.expected).T / STEP
+        effects = self.gain @ np.log(nudged / self.optimum.expected).T / STEP
         daily = (effects / np.bincount(blocks))[:, blocks]  # [quantity, day]
         lasting = np.cumsum(daily[:, :0:-1], axis=1)
         covariance = daily * (noise.daily_transmission**2 + demographic) @ daily.T

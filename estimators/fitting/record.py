@@ -5,7 +5,7 @@ therefore those at the end of the day before day 0.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from numbers import Real
@@ -15,6 +15,8 @@ import numpy as np
 import pandas as pd
 
 from ...inputs import limits
+from ...inputs.artefacts.screening import Artefact, Screened
+from ...inputs.artefacts.wording import sentences
 from ...inputs.cases import CaseSeries
 from ...inputs.errors import InputError
 from ...plant import Census, Model, Reporting, Stream
@@ -107,6 +109,8 @@ class Record:
     notes: tuple[str, ...] = ()
     name: str = CASES
     """Of the series in the reporting that these counts are."""
+    artefacts: tuple[tuple[Artefact, str], ...] = ()
+    """The latest fault of each kind in the reporting, on the model's days, and its sentence."""
 
     def channel(self, reporting: Reporting) -> Reporting | Census | Stream:
         """The part of the reporting that these counts come from."""
@@ -136,6 +140,7 @@ class Record:
         first: int | None = None,
         last: int | None = None,
         name: str | None = None,
+        screen: Callable[[CaseSeries], Screened] | None = None,
     ) -> Self:
         """The counts that lie wholly between two positions, as known at the end of the last."""
         calendar = calendar or Calendar.of(series)
@@ -150,6 +155,12 @@ class Record:
         census = series.kind == "prevalence"
         positions = np.arange(len(values))
         earlier = 0.0 if census else float(np.nansum(values[positions < zero]))
+        artefacts: list[Artefact] = []
+        if screen:
+            found = screen(series)
+            values, spans = found.counts, found.spans
+            moved = (a._replace(first=a.first - zero, last=a.last - zero) for a in found.artefacts)
+            artefacts = [each for each in moved if each.last >= first - zero]
         if series.starts_with_backlog:
             backlog = int(np.flatnonzero(series.reported.notna())[0])
             if backlog >= first:
@@ -165,7 +176,10 @@ class Record:
         counts, covered = np.full(last + 1 - zero, np.nan), np.ones(last + 1 - zero, dtype=np.int64)
         counts[positions[used] - zero], covered[positions[used] - zero] = values[used], spans[used]
         name = name or ("census_0" if census else CASES)
-        return cls(counts, covered, census, series.step, calendar, earlier, tuple(notes), name)
+        said = tuple(sentences(artefacts, lambda day: calendar.name(day + calendar.by_end)))
+        return cls(
+            counts, covered, census, series.step, calendar, earlier, tuple(notes), name, said
+        )
 
     @property
     def days(self) -> Ints:
@@ -206,6 +220,8 @@ def shifted(reporting: Reporting, days: int) -> Reporting:
     """The same weekday factors on the same dates, for a day 0 that is so many days later."""
 
     def moved(counts: Any) -> Any:
+        if counts.closed:
+            counts = counts.replace(closed=sorted((day - days) % 7 for day in counts.closed))
         if counts.weekday is None or days % 7 == 0:
             return counts
         return counts.replace(weekday=np.roll(counts.weekday, -days).tolist())

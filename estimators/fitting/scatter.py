@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy.optimize import brentq
 
+from ...inputs.artefacts.screening import by_day
 from ...plant.numerics.arrays import Floats
 from .record import Record
 
@@ -34,7 +35,7 @@ def weekday_factors(record: Record) -> tuple[float, ...] | None:
 
     None unless every weekday is seen at least twice among daily counts of new cases.
     """
-    daily = np.where(record.spans == 1, record.counts, np.nan)
+    daily = by_day(np.where(record.spans < 7, record.counts, np.nan), record.spans)
     if record.census or len(daily) < _FEWEST_DAYS:
         return None
     means = np.pad(np.convolve(daily, np.ones(7) / 7, "valid"), 3, constant_values=np.nan)

@@ -1,6 +1,6 @@
 """A factor that changes with time, as the logarithms at some knots and straight lines between."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +22,8 @@ class Walk:
     daily_sd: float
     centred: bool = False
     """Whether the factor is 1 in the geometric mean over all days, and not on day 0."""
+    weights: Floats | None = field(default=None, compare=False)
+    """For each day, its weight in that mean. Left out: all alike."""
 
     @property
     def names(self) -> list[str]:
@@ -46,7 +48,13 @@ class Walk:
         knots = 1 + np.arange(len(self.names))[:, None]
         middles = np.minimum((np.arange(self.days) + 0.5) / self.spacing, len(self.names))
         lines = np.maximum(1 - abs(middles - knots), 0.0)
-        return np.asarray(lines - lines.mean(axis=1, keepdims=True) if self.centred else lines)
+        means = np.average(lines, axis=1, weights=self.weights, keepdims=True)
+        return np.asarray(lines - means if self.centred else lines)
+
+    def logs(self, knots: Floats) -> Floats:
+        """[row, knot]: the factor's logarithm on day 0, and at each knot."""
+        on_day_0 = knots @ self._lines[:, :1] - knots[:, :1] * 0.5 / self.spacing
+        return np.asarray(on_day_0 + np.pad(knots, ((0, 0), (1, 0))))
 
 
 def scale_of(series: str) -> str:

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..artefacts.screening import Screened
+from ..artefacts.wording import sentences
 from ..errors import InputError
 from .notes import known_by
 from .options import Kind
@@ -49,8 +51,9 @@ class CaseSeries:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """A sentence for each inference and each repair."""
-        return self.reading_notes + self._repaired.notes
+        """A sentence for each inference, each repair, and each kind of fault in the reporting."""
+        found = sentences(screened(self).artefacts, self._name)
+        return *self.reading_notes, *self._repaired.notes, *(text for _, text in found)
 
     @property
     def starts_with_backlog(self) -> bool:
@@ -142,6 +145,43 @@ class CaseSeries:
         if self._origin is None:
             raise InputError("the counts have no dates. Give a day number, counted from 0.")
         return day.toordinal() - self._origin.toordinal()
+
+
+def screened(
+    series: CaseSeries, incomplete: int | None = None, known: Any = None, whole: bool = False
+) -> Screened:
+    """Screen a series for faults of its reporting. The result's places are its days.
+
+    Args:
+        incomplete: How many of its last days are, if that is known.
+        known: For a daily series, a function that first applies what else is known to the result.
+        whole: Whether only the days without a report are sought.
+    """
+    counts, spans = np.array(series.counts, np.float64), np.array(series.spans, np.int64)
+    step, stock = series.step, series.kind == "prevalence"
+    reported = np.flatnonzero(series.reported.notna())
+    if series.starts_with_backlog:
+        counts[reported[0]] = np.nan
+    result = Screened(counts, spans, stock)
+    if step == 1:
+        if known:
+            known(result)
+        return result.search(incomplete, whole)
+    due = np.arange(reported[0], len(counts), step)
+    if set(reported) <= set(due):
+        left_out = None if incomplete is None else int((due >= len(counts) - incomplete).sum())
+        own = Screened(counts[due], np.maximum(spans[due] // step, 1), stock, False).search(
+            left_out, whole
+        )
+        changed = own.spans != np.maximum(spans[due] // step, 1)
+        result.counts[due], result.spans[due[changed]] = own.counts, own.spans[changed] * step
+        result.artefacts = [a._replace(first=due[a.first], last=due[a.last]) for a in own.artefacts]
+    return result
+
+
+def repair_notes(series: CaseSeries) -> tuple[str, ...]:
+    """Give a series' notes, but for those on faults in the reporting."""
+    return series.reading_notes + series._repaired.notes
 
 
 def _iso(day: date | None) -> str | None:

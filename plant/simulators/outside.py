@@ -277,12 +277,12 @@ class SimulatedRuns(Runs):
             return values
         if name == "susceptible":
             infections = np.cumsum([0.0, *(day["incidence"] for day in days)])
-            return np.maximum(dynamics.susceptible(given[0]) - infections, 0.0)
+            return np.asarray(np.maximum(dynamics.susceptible(given[0]) - infections, 0.0))
         if not (known and dynamics.once(Equations.is_of_levels, name)):
             return np.full(1 + len(days), np.nan)
         levels = np.zeros((1 + len(days), len(dynamics.controls)))
         levels[1 : 1 + self.day] = self._ordered[row, : self.day]
-        return dynamics.outputs((name,), *given, levels, np.arange(len(levels)) - 0.5)[:, 0]
+        return dynamics.outputs((name,), *given, levels, np.arange(-0.5, len(levels) - 0.5))[:, 0]
 
     @contextmanager
     def _ending_the_run(self, row: int) -> Iterator[None]:

@@ -15,6 +15,7 @@ from ...inputs.spec import look_up
 from ...plant.controls import AnyLevel, AnySchedule
 from ..execution.study import check_count, replayed
 from ..loop.foresight import forecast_bands, watched_outputs
+from ..loop.open_loop import first_belief
 from ..loop.policy_run import PolicyRun
 from ..loop.trajectories import ESTIMATES
 from ..results import decision_plot
@@ -101,12 +102,15 @@ def explain(results: Results | str | Path, policy: str, run: int = 0, day: int =
             notes = [note.message for note in policy_run.notes if note.day == taken or not feedback]
             seen.update(belief=belief, plan=policy_run.applied, notes=notes)
 
+    day = max(day, scenario.since)
     again = replayed(scenario, policy, run, watch)
+    if again.decisions.empty:
+        raise InputError(f"'{policy}' takes no decisions: it is what really happened.", "policy")
     decisions = again.decisions[again.decisions["day"] <= day]
     rows = decisions[decisions["day"] == decisions["day"].max()]
     day, controls = int(rows["day"].iloc[0]), scenario.model.dynamics.controls
     if not feedback:  # it has only the model's own epidemic to go by
-        seen["belief"] = Belief.certain(scenario.model).after(seen["plan"], day)
+        seen["belief"] = first_belief(scenario).after(seen["plan"], day - scenario.since)
     differs = [] if _same_run(results, again) else [_DIFFERS]
     for text in differs:
         warnings.warn(text, ChangedCodeWarning, stacklevel=2)
@@ -131,7 +135,8 @@ def explain(results: Results | str | Path, policy: str, run: int = 0, day: int =
 
 def _scenario_of(results: Results) -> Scenario:
     if results in SCENARIOS:
-        return SCENARIOS[results]
+        scenario: Scenario = SCENARIOS[results]
+        return scenario
     with under("the stored scenario"):
         return Scenario(**results.manifest["scenario"])
 
@@ -146,7 +151,7 @@ def _same_run(results: Results, again: Results) -> bool:
 
 
 def _forecast(belief: Belief | None, plan: Any, outputs: list[str], days: range) -> pd.DataFrame:
-    columns = {}
+    columns: dict[str, Any] = {}
     if belief is not None:
         bands = forecast_bands(belief, plan, outputs, len(days) - 1)
         for name, band in zip(outputs, bands, strict=True):

@@ -100,7 +100,7 @@ class Loop:
         """Run under feedback."""
         days, every = self.scenario.days, self._policy.period
         self.begin()
-        for day in range(0, days, every):
+        for day in range(self.scenario.since, days, every):
             self.decide()
             self.advance(min(day + every, days))
         return self.conclude()
@@ -111,9 +111,8 @@ class Loop:
 
         def collect(row: int, policy_run: PolicyRun) -> None:
             belief = self.belief(row)
-            recoveries = (
-                [Note(day, "recovered", text) for day, text in belief.notes] if belief else []
-            )
+            notes, since = belief.notes if belief else (), self.scenario.since
+            recoveries = [Note(day, "recovered", text) for day, text in notes if day >= since]
             orders[row] = Orders(
                 policy_run.applied, policy_run.notes + recoveries, policy_run.records
             )
@@ -123,6 +122,7 @@ class Loop:
 
     def open(self, orders: Orders) -> Batch:
         """Run under a plan that was made once."""
+        self._replay_history()
         self.epidemics.advance(orders.schedule, self.scenario.days)
         return self._gather([orders])
 
@@ -133,6 +133,7 @@ class Loop:
                 self.policy_runs[row] = PolicyRun(self.scenario, self._policy, run)
                 self.policy_runs[row].records = [] if row < self._kept else None
                 self._remember(row)
+        self._replay_history()
 
     def decide(self) -> None:
         """Let the policy plan from its belief, in each run."""
@@ -146,21 +147,25 @@ class Loop:
 
         self._for_each_run(decide)
 
-    def advance(self, until: int) -> None:
+    def advance(self, until: int, history: AnySchedule | None = None) -> None:
         """Let the plant follow the orders, and each run's estimator take in the reports."""
         start = self.epidemics.day
         schedules = [self._none] * len(self.runs)
         for row, policy_run in self.policy_runs.items():
             schedules[row] = policy_run.applied
+        schedules = schedules if history is None else [history] * len(schedules)
         orders = self._controls.of_batch(schedules, start, until)
         self.epidemics.advance(orders, until)
-        levels, counts = orders.daily_means(start, until), self.epidemics.reports(start)
+        revised = min(start, self.epidemics.plant.revised_days)
+        levels, counts = orders.daily_means(start, until), self.epidemics.reports(start - revised)
 
         def observe(row: int, policy_run: PolicyRun) -> None:
             if row in self.epidemics.errors:
                 raise self.epidemics.errors[row]
             remember = partial(self._remember, row) if row < self._kept else None
-            policy_run.observe_days(Days(levels[row], counts[row]), remember)
+            if revised:
+                policy_run.revise(counts[row, :revised])
+            policy_run.observe_days(Days(levels[row], counts[row, revised:]), remember)
 
         self._for_each_run(observe)
 
@@ -171,6 +176,14 @@ class Loop:
             return policy_run.belief()
         truth = TrueState(epidemics.plant.model, *epidemics.true_state(row, policy_run.day))
         return policy_run.belief(truth)
+
+    def _replay_history(self) -> None:
+        """In a counterfactual, go through the days before the policy takes over."""
+        scenario = self.scenario
+        if scenario.replay:
+            if scenario.since:
+                self.advance(scenario.since, scenario.replay.schedule(scenario.model))
+            self.epidemics.count_from_today(not scenario.goal.limits_size)
 
     def _remember(self, row: int) -> None:
         if row < self._kept and (belief := self.belief(row)):
@@ -207,7 +220,8 @@ class Loop:
     def _gather(self, orders: Sequence[Orders]) -> Batch:
         """The metrics and trajectories of the runs that finished."""
         count = len(self.runs)
-        schedules = [order.schedule for order in orders]
+        schedules, since = [order.schedule for order in orders], self.scenario.since
+        schedules = [self._none.then(since, each) for each in schedules] if since else schedules
         metrics = measure(self.epidemics, schedules, self._yardstick)
         kinds = {"failures": "failed", "relaxed": "relaxed", "recoveries": "recovered"}
         if any(policy.shield for policy in self.scenario.policies.values()):
@@ -233,6 +247,9 @@ class Loop:
             rows + self.runs.start,
         )
         batch.metrics = {name: values[rows] for name, values in metrics.items()}
+        if self.scenario.replay:
+            history = self.scenario.replay.schedule(self.scenario.model)
+            schedules = [history.then(since, each) for each in schedules]
         if len(kept):
             batch.trajectories = record(self.epidemics, kept, schedules, self._capped)
             for name, values in self._beliefs.by_name().items():

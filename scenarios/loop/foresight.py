@@ -44,14 +44,14 @@ class Foresight:
         model, self._days = scenario.model, scenario.days
         unit = time_unit(model, model.initial_state(), model.parameter_vector(), 0.0)
         self._outputs = watched_outputs(scenario)[:_MOST_OUTPUTS]
-        self._controls = model.dynamics.controls
+        self._controls, self._since = model.dynamics.controls, scenario.since
         self._ahead = math.ceil(_PERIODS_AHEAD * max(unit, period))
         self._every = period * math.ceil(self._days / period / _MOST_DECISIONS)
         self.decisions: list[dict[str, Any]] = []
 
     def add(self, day: int, belief: Belief | None, plan: AnySchedule) -> None:
         """Keep what was expected on a day. A policy on raw reports expects nothing."""
-        if day % self._every:
+        if (day - self._since) % self._every:
             return
         ahead = min(self._ahead, self._days - day)
         stride = math.ceil(ahead / _MOST_POINTS)

@@ -1,5 +1,6 @@
 """One policy in one run: it observes reports, holds a belief, and gives orders."""
 
+import copy
 import math
 import time
 from collections.abc import Callable
@@ -25,13 +26,15 @@ from ...plant import Uncertainty
 from ...plant.controls import BARE, AnyLevel, AnySchedule, Stairs
 from ...plant.numerics import random
 from ...plant.numerics.arrays import Floats
-from ...plant.schedule import TIME_TOLERANCE
+from ...plant.schedule import JUST_BEFORE, TIME_TOLERANCE
 from ..own_code import describe
+from ..plugins import ESTIMATORS
 from ..policy import Policy, estimator_for_run
 from ..scenario import Scenario
 from ..truth import Truth
 from .answers import PolicyError, as_plan
 from .decisions import DecisionRecord, recorded
+from .screening import OPEN_DAYS, screened
 
 SHIELDED = "shielded"
 """The kind of a note on an order that the shield raised."""
@@ -73,7 +76,7 @@ class PolicyRun:
     ) -> None:
         self._scenario, self._policy = scenario, policy
         self._plan = policy.planner()
-        self._memory = None
+        self._memory, self._since = None, scenario.since
         self._limits = scenario.goal.limits(scenario.model)
         self._knowledge = scenario.knowledge_of(policy)
         self._ledger = Ledger(self._limits, scenario.days)
@@ -92,6 +95,10 @@ class PolicyRun:
         if self._estimates:
             rng = random.generator(scenario.seed, run, "estimator")
             self.estimator_state = self._estimator.start(self._knowledge, rng)
+        self._settled: tuple[int, Any, Floats] | None = None
+        """With artefacts: the last day whose counts stand, the state then, and the levels since."""
+        if self._estimates and self._knowledge.has_artefacts:
+            self._settled = 0, self.estimator_state, np.zeros((0, len(self._limits.controls)))
         self.reported: list[Floats] = []
         """The counts [day, stream] of consecutive days."""
         risk = policy.controller.risk if isinstance(policy.controller, MPC) else None
@@ -100,7 +107,7 @@ class PolicyRun:
         self._rolling = rolls and HORIZONS_PLANNED * horizon(scenario.model, policy.period)
         """For an open-ended goal: how far off the policy is told that the last day is."""
         self.day = 0
-        self.ordered: AnySchedule = self._limits.rest.until(scenario.days)
+        self.ordered: AnySchedule = _taken_over(scenario).until(scenario.days)
         """The levels so far, and the plan from here on."""
         self.applied: AnySchedule = self.ordered
         """The same, as the plant gets it: after any modulation."""
@@ -116,10 +123,39 @@ class PolicyRun:
         self.reported.append(np.array([counts_of(observation, self._knowledge.reporting)]))
         self._update(observation)
 
+    def revise(self, counts: Floats) -> None:
+        """Replace the last days' counts, which have grown since they were first reported."""
+        self.reported = [np.concatenate(self.reported)[: -len(counts)], counts]
+
     def observe_days(self, days: Days, each_day: Callable[[], None] | None = None) -> None:
-        """Take in those of several days, with a call after each. A filter does many at once."""
-        first, end, daily = self.day, self.day + len(days.counts), each_day is not None
+        """Take in the reports of several days, with a call after each."""
         self.reported.append(days.counts)
+        if self._settled is None:
+            self._take_in(days, each_day)
+            return
+        # The last days may read differently by now, so the estimator goes through them again.
+        (first, state, levels), new = self._settled, self.day
+        channels = self._knowledge.reporting.channels(self._knowledge.model)
+        counts = screened(channels, np.concatenate(self.reported), first)
+        levels, end = np.vstack([levels, days.levels]), first + len(counts)
+        revised = max(len(channel.artefacts.incomplete) for channel in channels)
+        settled = max(end - OPEN_DAYS - revised, first)
+        self.day, self.estimator_state = first, state
+        for stop in sorted({settled, new, end}):
+            own = slice(self.day - first, stop - first)
+            self._take_in(Days(levels[own], counts[own]), each_day if stop > new else None)
+            if stop == settled:
+                self._settled = stop, self._copy_of_state(), levels[stop - first :]
+
+    def _copy_of_state(self) -> Any:
+        """A user's estimator may change its state in place."""
+        shared = {id(each): each for each in (self._knowledge, self._knowledge.model)}
+        built_in = type(self._estimator) in ESTIMATORS.built_in.values()
+        return self.estimator_state if built_in else copy.deepcopy(self.estimator_state, shared)
+
+    def _take_in(self, days: Days, each_day: Callable[[], None] | None) -> None:
+        """A filter takes in many days at once."""
+        first, end, daily = self.day, self.day + len(days.counts), each_day is not None
         while self.day < end and (daily or self._estimates):
             done = self.day - first
             rest = Days(days.levels[done:], days.counts[done:]) if done else days
@@ -158,7 +194,7 @@ class PolicyRun:
             return None
         started = time.perf_counter()
         if belief is not None:
-            if policy.delay and not self.day:
+            if policy.delay and self.day == self._since:
                 self._check_wait(belief, effect, once)
             if self._wants_spread and self.day:
                 self._wants_spread = False
@@ -200,6 +236,7 @@ class PolicyRun:
             rng=self._rng,
             totals=self._ledger.totals(self.applied, effect),
             reports=ReportsSoFar(self._knowledge, self.reported),
+            since=self._since,
         )
         return situation
 
@@ -241,7 +278,9 @@ class PolicyRun:
     def _check_wait(self, belief: Belief, effect: int, once: bool) -> None:
         """A planner sees only what follows its delay, so a breach before that is reported here."""
         tracker = belief.model.dynamics.tracker(self._limits.caps)
-        peaks = tracker.advance(belief.state, belief.parameters, self.applied, 0, effect).peaks[0]
+        peaks = tracker.advance(
+            belief.state, belief.parameters, self.applied, self.day, effect
+        ).peaks[0]
         for name, cap in self._limits.caps.items():
             if not EXACT.keeps_cap(peak := peaks[tracker.peaks.index(name)], cap):
                 if once and self._policy.abilities.optimises:
@@ -251,7 +290,7 @@ class PolicyRun:
                         f"Shorten the delay, or raise {cap_key(name)} to {least:.4g} or more.",
                         "delay",
                     )
-                self.notes.append(Note(0, "relaxed", _TOO_LATE))
+                self.notes.append(Note(self.day, "relaxed", _TOO_LATE))
                 return
 
     def _order(self, schedule: AnySchedule, effect: int, following: float) -> list[str]:
@@ -277,6 +316,17 @@ class PolicyRun:
     def last_level(self) -> AnyLevel:
         """The mean levels of the day just past."""
         return self._limits.controls.mean(self.applied, self.day - 1, self.day)
+
+
+def _taken_over(scenario: Scenario) -> AnySchedule:
+    """The levels that a policy finds: of a real history only the last, as far as allowed."""
+    limits = scenario.goal.limits(scenario.model)
+    if not scenario.replay:
+        return limits.rest
+    start = max(scenario.since - JUST_BEFORE, 0.0)
+    levels = limits.controls.at(scenario.replay.schedule(scenario.model), start)
+    levels = levels.clip(limits.lowest, limits.highest_at(start))
+    return limits.rest.then(start, limits.controls.holding(levels))
 
 
 def _noisy(scenario: Scenario) -> bool:

@@ -1,9 +1,10 @@
 """`advise`: from the reports so far to today's estimates, and to the level to order."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,14 +18,18 @@ from ...inputs.errors import InputError
 from ...plant.controls import AnyLevel, AnySchedule
 from ..loop.trajectories import TRACKED
 from ..scenario import Scenario
-from . import forecast, rolling, soundness, wording
+from . import briefing, faults, forecast, rolling, soundness, wording
 from .assimilation import RECENT, Assimilation
-from .observed import observe
+from .observed import Observed, observe
 from .setup import Setup
 from .starting_scenario import load
 
 CAVEAT = (
     "This is a model's output, and no better than its assumptions. It is not public health advice."
+)
+_OBEDIENCE = (
+    "The forecasts under the plan and the chances assume that people keep to the order as the "
+    "model has it. Only the forecast if nothing changes does not."
 )
 _RARE = 0.01
 """The significance level of the two tests of the recent counts against their forecasts."""
@@ -68,6 +73,25 @@ class Advice:
     """What the counts are: daily, weekly, cumulative or prevalence."""
     warnings: tuple[str, ...]
     assumptions: tuple[str, ...]
+    main_assumptions: tuple[str, ...] = ()
+    """The few of those that matter most, which are all that is printed."""
+    readings: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """Where the last days may be "incomplete" or a "true fall": for each of the two, Rt, prevalence
+    and the levels to order. The advice is by the more cautious. Otherwise it is empty."""
+
+    @property
+    def outlook(self) -> pd.DataFrame:
+        """Each capped output in people, today and in the weeks ahead, with its interval.
+
+        That is first if nothing changes, and then if the order and the plan after it are obeyed.
+        """
+        cases = {briefing.UNCHANGED: self.unchanged, briefing.OBEYED: self.forecast}
+        return briefing.outlook(self.scenario, self.estimates, cases, self.today)
+
+    @property
+    def headline(self) -> str:
+        """Whether and when each cap is passed, if nothing changes."""
+        return " ".join(briefing.headline(self.scenario, self.estimates, self.unchanged))
 
     @property
     def people(self) -> pd.DataFrame:
@@ -86,7 +110,8 @@ class Advice:
         for name in ("estimates", "people"):
             table = getattr(self, name)
             summary[name] = dict(zip(table.index, wording.rows(table), strict=True))
-        for name in ("plan", "risks", "forecast"):
+        summary["headline"] = self.headline
+        for name in ("plan", "risks", "forecast", "unchanged", "outlook", "readings"):
             summary[name] = wording.rows(getattr(self, name).reset_index())
         summary["next_week"] = self.next_week and self.next_week._asdict()
         return wording.jsonable(
@@ -94,19 +119,39 @@ class Advice:
         )
 
     def __repr__(self) -> str:
-        tables = [table.to_string(float_format="{:.4g}".format) for table in self._tables()]
-        remarks = wording.remarks(self.warnings, self.assumptions)
+        tables = [table.to_string(float_format=_figure) for table in self._tables()]
+        remarks = wording.remarks(self.warnings, self._assumed())
         return "\n\n".join([self._heading(), *tables, remarks])
 
     def _repr_html_(self) -> str:
-        return wording.page(self._heading(), self._tables(), self.warnings, self.assumptions)
+        return wording.page(self._heading(), self._tables(), self.warnings, self._assumed())
 
     def _heading(self) -> str:
-        day = self.effective if isinstance(self.effective, str) else f"day {self.effective}"
-        return f"Policy '{self.policy}' orders {wording.levels(self.level)} from {day}.\n{CAVEAT}"
+        day = briefing.when(self.effective)
+        order = f"Policy '{self.policy}' orders {wording.levels(self.level)} from {day}."
+        return "\n".join(filter(None, (self.headline, order, CAVEAT)))
+
+    def _assumed(self) -> list[str]:
+        more = len(self.assumptions) - len(self.main_assumptions)
+        return [*self.main_assumptions, f"There are {more} more in .assumptions."]
 
     def _tables(self) -> list[pd.DataFrame]:
-        return [table for table in (self.estimates, self.plan.head(8), self.risks) if len(table)]
+        tables = self.outlook.round(), self.estimates, self.plan.head(8), self.risks
+        return [table for table in tables if len(table)]
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"
+
+
+class Reading(NamedTuple):
+    """One reading of the counts, followed through to its advice."""
+
+    setup: Setup
+    assimilation: Assimilation
+    advice: Advice
+    unchanged: forecast.Outlook
+    """The forecast if the levels in force stay."""
 
 
 def advise(
@@ -124,6 +169,7 @@ def advise(
     changes: Mapping[str, Any] | None = None,
     seed: int | None = None,
     run: int | None = None,
+    incomplete: int | None = None,
     **reading: Any,
 ) -> Advice:
     """Filter the reports so far, and ask a scenario's policy what it would order now.
@@ -145,15 +191,18 @@ def advise(
         changes: Changes to the scenario, by dotted key.
         seed: In place of the scenario's. Only estimators that draw samples depend on it.
         run: The run whose random numbers are used, and whose rows of a study's schedules.
-        reading: Keywords of `read_cases`. `column` may be a dictionary like `source`.
+        incomplete: How many of the last days are incomplete, and left out. Left out itself: a
+            recent fall is read both ways, and the more cautious reading advises.
+        reading: Keywords of `read_cases`. `column` may be a dictionary like `source`, and `files`
+            one of further files.
     """
     if not 7 <= horizon <= 366:
         raise InputError(f"is from 7 to 366 days, not {horizon}.", "horizon")
     scenario, doubts = prepared(scenario, changes)
     scenario = scenario if seed is None else scenario.replace(seed=seed)
-    setup = Setup(
+    setup = partial(
+        Setup,
         scenario,
-        observe(source, reading, scenario),
         policy=policy,
         run=run,
         levels=list(levels) if isinstance(levels, Iterator) else levels,
@@ -163,7 +212,38 @@ def advise(
         drift=drift,
         learn_reporting=learn_reporting,
     )
-    return advice_from(setup, Assimilation(setup), horizon, doubts)[0]
+    observed = observe(source, reading | {"incomplete": incomplete}, scenario)
+    return cautious_reading(setup, observed, horizon, doubts).advice
+
+
+def cautious_reading(
+    setup_of: Callable[[Observed], Setup], observed: Observed, days: int, doubts: list[str]
+) -> Reading:
+    """Advise. If the last days may be incomplete or a true fall, do so by the more cautious."""
+    first = _followed(setup_of(observed), days, doubts)
+    if observed.screening is None or not faults.suspect(first.setup.records):
+        return first
+    trusting = observed._replace(screening=observed.screening._replace(true_fall=True))
+    both = {"incomplete": first, "true fall": _followed(setup_of(trusting), days, doubts)}
+    rows, said = {}, []
+    for name, (_, _, advice, _) in both.items():
+        rt, low, high = advice.estimates.loc["Rt"].to_numpy()
+        rows[name] = {"Rt": rt, "prevalence": advice.belief["prevalence"], **advice.plan.iloc[0]}
+        said.append(
+            f"Rt is {rt:.2f} ({low:.2f} to {high:.2f}) and the order {wording.levels(advice.level)}"
+        )
+    chosen = max(both.values(), key=lambda each: each.advice.plan.iloc[0].sum())
+    warning = (
+        f"If those last days are incomplete, {said[0]}. If the fall is true, {said[1]}. This "
+        f"advice follows the {'first' if chosen is first else 'second'}, as the more cautious. "
+        f"{faults.HOW_TO_SAY}"
+    )
+    warnings = list(chosen.advice.warnings)
+    warnings.insert(len(list(faults.in_words(chosen.setup.records, recent=True))), warning)
+    readings = pd.DataFrame(rows).T.rename_axis("reading")
+    return chosen._replace(
+        advice=replace(chosen.advice, warnings=tuple(warnings), readings=readings)
+    )
 
 
 def prepared(
@@ -186,10 +266,8 @@ def prepared(
     return scenario, warnings + [f"The fit warned: {text}" for text in fit.warnings]
 
 
-def advice_from(
-    setup: Setup, assimilation: Assimilation, days: int, doubts: list[str]
-) -> tuple[Advice, forecast.Outlook]:
-    """The advice, and the forecast if the levels in force stay."""
+def _followed(setup: Setup, days: int, doubts: list[str]) -> Reading:
+    assimilation = Assimilation(setup)
     decision = assimilation.decide()
     belief = assimilation.belief
     calendar = setup.record.calendar
@@ -197,7 +275,8 @@ def advice_from(
     effect = setup.today + setup.policy.delay
     schedule = decision.schedule
     warnings = [] if decision.status == "ok" else list(decision.notes)
-    said = setup.assumptions
+    main = [*setup.main, _OBEDIENCE, *[faults.AWAITED] * assimilation.awaits]
+    said = [*main, *setup.assumptions]
     if setup.horizon:
         schedule, holds = rolling.sustained(
             schedule, effect + setup.horizon, belief, setup.scenario, setup.policy
@@ -243,10 +322,17 @@ def advice_from(
         belief=belief,
         scenario=setup.scenario,
         kind=setup.observed.series.kind,
-        warnings=(*_misfit(setup, assimilation), *warnings, *setup.warnings, *doubts),
+        warnings=(
+            *faults.in_words(setup.records, recent=True),
+            *_misfit(setup, assimilation),
+            *warnings,
+            *setup.warnings,
+            *doubts,
+        ),
         assumptions=tuple(dict.fromkeys((*said, *notes))),
+        main_assumptions=tuple(main),
     )
-    return advice, unchanged
+    return Reading(setup, assimilation, advice, unchanged)
 
 
 def _misfit(setup: Setup, assimilation: Assimilation) -> list[str]:

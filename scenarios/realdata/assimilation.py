@@ -1,6 +1,7 @@
 """A policy run and a filter, led through the reports and levels of the days so far."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from ...estimators.filters.measurement import trusted_dispersion
 from ...estimators.fitting.record import Record
 from ...estimators.fitting.report_forecast import fitted, forecast_reports
 from ...estimators.fitting.scatter import draw
+from ...inputs.artefacts.screening import by_day
 from ...plant import Schedule
 from ...plant.controls import AnySchedule, Controls
 from ...plant.numerics import random
@@ -21,6 +23,7 @@ from ...plant.numerics.arrays import Floats
 from ...plant.reporting import CASES
 from ..loop.policy_run import PolicyRun
 from ..loop.trajectories import TRACKED, estimates
+from . import faults
 from .setup import Setup
 
 RECENT = 14
@@ -63,9 +66,17 @@ class Assimilation:
         self._policy_run = PolicyRun(scenario, policy, setup.run, self._filter)
         rng = random.generator(scenario.seed, setup.run, "estimator")
         self.filter_state: FilterState = self._filter.start(scenario.knowledge_of(policy), rng)
+        channels = {channel.name: channel for channel in self.filter_state.space.channels}
+        self._spread = {
+            record.name: by_day(record.counts, record.spans, channel.weekday_factors())
+            for record in setup.records
+            if record.name != CASES and (channel := channels[record.name]).span == 1
+        }
         self.ranks: list[float] = []
         """For each recent count of the leading series, the share of its forecast that lay below
         it."""
+        self.awaits = False
+        """Whether the policy has been handed the expected counts in place of some missing ones."""
         self.history = self._follow()
         self.belief = self._believed()
 
@@ -83,18 +94,21 @@ class Assimilation:
             policy_run.day, policy_run.reported = today + shift, self._policy_run.reported
             policy_run.ordered = policy_run.applied = _moved(self._controls, setup.levels, shift)
         heard = len(policy_run.notes)
-        belief = replace(self.belief, day=policy_run.day)
-        policy_run.decide(belief)
+        ordering = self._policy_run.belief() or self.belief
+        policy_run.decide(replace(ordering, day=policy_run.day))
         notes = policy_run.notes[heard:]
         kinds = [note.kind for note in notes if note.kind != "info"]
         schedule = setup.levels.then(
             today + policy.delay, _moved(self._controls, policy_run.applied, -shift)
         )
-        messages, guard = [note.message for note in notes], policy_run.guard(belief)
+        messages = [note.message for note in notes]
+        guard = policy_run.guard(replace(self.belief, day=policy_run.day))
         return Decision(schedule, (*kinds, "ok")[0], messages, self._resumed, guard)
 
     def _believed(self) -> Belief:
-        belief = self._policy_run.belief()
+        belief = (
+            self._filter.belief(self.filter_state) if self.awaits else self._policy_run.belief()
+        )
         assert belief is not None  # a policy on raw reports has a filter beside it
         return belief
 
@@ -121,11 +135,14 @@ class Assimilation:
                 self.ranks.append(
                     self._rank(float(record.counts[day]), int(record.spans[day]), rng)
                 )
-            policy_run.observe(observation)
-            if self._filter is setup.policy.estimator:
+            awaited = [each.name for each in setup.records if day in faults.awaited(each)]
+            self.awaits |= bool(awaited)
+            if self._filter is setup.policy.estimator and not self.awaits:
+                policy_run.observe(observation)
                 self.filter_state = policy_run.estimator_state
             else:
                 self.filter_state = self._filter.update(self.filter_state, observation)
+                policy_run.observe(self._as_expected(observation, awaited))
             expected = fitted(self.filter_state, observation)
             believed = dict(zip(*estimates(self._believed(), self.capped), strict=True))
             row = [
@@ -145,6 +162,20 @@ class Assimilation:
             *(name + end for name in tracked for end in ("_low", "", "_high")),
         ]
         return pd.DataFrame(rows, record.calendar.index(0, setup.today), names)
+
+    def _as_expected(self, observation: Observation, names: list[str]) -> Observation:
+        """A day's reports, with what the filter expects in place of some that are missing."""
+
+        def with_counts(counts: Mapping[str, float]) -> Observation:
+            own = {name: counts[name] for name in names if name in counts}
+            cases = own.pop(CASES, observation.cases)
+            prevalence = (own.pop("census_0"),) if "census_0" in own else observation.prevalence
+            streams = {**observation.streams, **own}
+            return observation._replace(cases=cases, prevalence=prevalence, streams=streams)
+
+        if not names:
+            return observation
+        return with_counts(fitted(self.filter_state, with_counts(dict.fromkeys(names, 0.0))))
 
     def _replay(self) -> bool:
         """Take a past decision again, and say whether it gives the levels that were in force.
@@ -171,12 +202,11 @@ class Assimilation:
         counts = {record.name: float(record.counts[day]) for record in setup.records}
         streams = setup.scenario.knowledge.reporting.streams
         for record in setup.records:  # a filter takes a stream's counts only over its usual span
-            if (
-                record.name in streams
-                and not record.census
-                and record.spans[day] != streams[record.name].every
-            ):
-                counts[record.name] = math.nan
+            if record.name in self._spread:
+                counts[record.name] = float(self._spread[record.name][day])
+            elif record.name in streams and not record.census:
+                usual = record.spans[day] == streams[record.name].every
+                counts[record.name] = counts[record.name] if usual else math.nan
         row = day + setup.record.calendar.zero
         own = [counts[name] for name in counts.keys() & {"census_0"}]
         others = censuses[row].tolist() if censuses is not None and 0 <= row < len(censuses) else ()

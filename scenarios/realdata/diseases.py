@@ -1,5 +1,6 @@
 """Named diseases: published values that a fit starts from, and how far it may leave them."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from ...plant import Model
@@ -16,6 +17,8 @@ class Disease(NamedTuple):
     r0: float
     """Only a start: it depends on the place, and is always fitted."""
     source: str
+    severity: Mapping[str, float] = {}
+    """For `hospital`, where it is not that of its defaults."""
 
     def settings(self, kind: type[Model]) -> dict[str, float]:
         """For a model with `gamma`. Without a `sigma`, its one stage gets the time of both."""
@@ -26,6 +29,14 @@ class Disease(NamedTuple):
 
 DISEASES = {
     "covid-19": Disease(3.0, 5.0, 2.4, "Bubar et al. 2021, and Ferguson et al. 2020"),
+    "influenza": Disease(
+        1.63,
+        0.99,
+        1.28,
+        "Cori et al. 2012, and Biggerstaff et al. 2014",
+        {"admitted": 0.009, "critical": 0.17, "ward_days": 4.0, "icu_days": 5.0}
+        | {"ward_fatality": 0.01, "icu_fatality": 0.13},
+    ),
     "ebola": Disease(5.3, 5.61, 2.0, "Althaus 2014"),
     "measles": Disease(10.2, 3.65, 15.0, "Olsen and Schaffer 1990"),
 }

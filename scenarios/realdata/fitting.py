@@ -22,11 +22,11 @@ from ...plant.numerics import interrupts
 from ..execution.tasks import one_thread_each
 from ..results import folder
 from ..scenario import FitRecord, Scenario
-from . import soundness, wording
+from . import faults, soundness, wording
 from .diseases import DISEASES
 from .fitted_scenario import UNKNOWN_ASCERTAINMENT, fitted_scenario
 from .levels import Index
-from .observed import observe
+from .observed import Observed, observe
 from .search import TRANSMISSIONS, Attempt, Search
 from .starting_scenario import StartingScenario, anchored_cases
 
@@ -112,6 +112,7 @@ def fit(
     coverage: float = 0.9,
     disease: str | None = None,
     transmission: str = "auto",
+    incomplete: int | None = None,
     **reading: Any,
 ) -> Fit:
     """Estimate a model's parameters from counts.
@@ -133,9 +134,12 @@ def fit(
         levels: The levels in force: a file, a DataFrame, pairs of a day and a level, or an index.
         method: "likelihood" or "least-squares".
         coverage: How often an interval should hold the true value.
-        disease: "covid-19", "ebola" or "measles", for the prior of the model's rates.
+        disease: "covid-19", "influenza", "ebola" or "measles", for the prior of the model's rates.
         transmission: "constant", "changing", or "auto" for whichever the counts favour.
-        reading: Keywords of `read_cases`. `column` may be a dictionary like `source`.
+        incomplete: How many of the last days are incomplete, and left out. Left out itself: those
+            that fall short of the trend.
+        reading: Keywords of `read_cases`. `column` may be a dictionary like `source`, and `files`
+            one of further files.
     """
     with under("method"):
         method = look_up(method, [m.replace("_", "-") for m in get_args(Method)], "method")
@@ -144,9 +148,23 @@ def fit(
     if not 0 < coverage < 1:
         raise InputError(f"is a share between 0 and 1, not {coverage:g}.", "coverage")
     starting = StartingScenario(scenario, model, population, changes or {}, disease)
-    observed = observe(source, reading, starting.scenario)
+    observed = observe(source, reading | {"incomplete": incomplete}, starting.scenario)
     levels = list(levels) if isinstance(levels, Iterator) else levels
     search = Search(starting, observed, free, levels, method, since, until, day_zero)
+    return fitted(starting, search, observed, levels, reading, transmission, coverage)[0]
+
+
+def fitted(
+    starting: StartingScenario,
+    search: Search,
+    observed: Observed,
+    levels: Any,
+    reading: Mapping[str, Any],
+    transmission: str,
+    coverage: float = 0.9,
+) -> tuple[Fit, Precision]:
+    """Carry out a search, and give its result with the precision of its optimum."""
+    method = search.method
     with interrupts.watched(), one_thread_each():
         attempt = search.best(transmission)
 
@@ -173,6 +191,10 @@ def fit(
         fit=FitRecord(
             columns=columns,
             reading=asked if "column" in asked else {},
+            region=observed.series.region,
+            where=(where,) if isinstance(where := reading.get("where") or (), str) else where,
+            population=result.model.population,
+            levels=levels is not None,
             changing=bool(curve.walks),
             warnings=warnings,
             placeholders=placeholders,
@@ -186,15 +208,19 @@ def fit(
         table = table.rename(
             dict(zip(WEEKDAYS, (f"{day:%A}" for day in calendar.index(0, 7)), strict=True))
         )
+    recent = list(faults.in_words(curve.records, recent=True))
+    if faults.suspect(curve.records):
+        recent.append(f"The fit leaves those last days out. {faults.HOW_TO_SAY}")
     said = [
         *observed.notes(search.last),
         *(note for record in curve.records for note in record.notes),
+        *faults.in_words(curve.records, recent=False),
         *(levels.notes if isinstance(levels, Index) else ()),
         *_assumptions(starting, attempt, span[0]),
         attempt.note,
         *notes,
     ]
-    return Fit(
+    found = Fit(
         table,
         curves[curve.record.name],
         result,
@@ -204,11 +230,12 @@ def fit(
         tuple(free),
         tuple(precision.undetermined),
         observed.series.kind,
-        warnings,
+        (*recent, *warnings),
         tuple(dict.fromkeys(filter(None, said))),
         curves,
         history,
     )
+    return found, precision
 
 
 def _curves(precision: Precision, coverage: float) -> dict[str, pd.DataFrame]:

@@ -72,16 +72,19 @@ def forecast(setup: Setup, filter_state: FilterState, schedule: AnySchedule, day
 
 
 def count_ahead(setup: Setup, outlook: Outlook, record: Record, days: int) -> Estimate:
-    """A stock so many days ahead, or the events of the week that ends then."""
+    """Forecast a stock so many days ahead, or the events of the week that ends then."""
+    return Estimate(*_summary(counts_ahead(setup, outlook, record, days)).tolist())
+
+
+def counts_ahead(setup: Setup, outlook: Outlook, record: Record, days: int) -> Floats:
+    """Give equally likely values of that."""
     expected = outlook.expected[record.name]
     dispersion = record.channel(setup.scenario.knowledge.reporting).dispersion
     if record.census:
         means = expected[:, days - 1 : days]
     else:
         means = np.add.reduceat(expected[:, days - 7 : days], np.arange(0, 7, record.step), axis=1)
-    return Estimate(
-        *_summary(draw(means, dispersion, np.random.default_rng(0)).sum(axis=1)).tolist()
-    )
+    return np.asarray(draw(means, dispersion, np.random.default_rng(0)).sum(axis=1))
 
 
 def risks(setup: Setup, belief: Belief, decision: Decision, days: int) -> pd.DataFrame:

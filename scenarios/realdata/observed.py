@@ -2,9 +2,10 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -12,16 +13,20 @@ import numpy as np
 import pandas as pd
 
 from ...estimators.fitting.record import Calendar, Record
+from ...inputs.artefacts.screening import Screened
 from ...inputs.cases import CaseSeries, read_cases
 from ...inputs.cases.repairs import TOTAL_OF_A_PREVALENCE
+from ...inputs.cases.series import repair_notes
 from ...inputs.cases.table import NoSuchColumnError
 from ...inputs.errors import InputError, under
 from ...inputs.spec import canonical
-from ...plant import Census, Reporting, Stream
+from ...plant import Census, Model, Reporting, Stream
 from ...plant.models.equations import Equations
 from ...plant.numerics.arrays import Floats
 from ...plant.reporting import CASES
 from ..scenario import Scenario
+from .faults import Screening
+from .soundness import check_region
 
 _CHANNEL = re.compile(r"reports(_\w+)?|census_\d+")
 
@@ -42,6 +47,8 @@ class Observed(NamedTuple):
     """[day, table]: a run's counts of prevalence."""
     streams: Mapping[str, Stream] = {}
     """How each series other than the cases is reported, unless the scenario says so."""
+    screening: Screening | None = None
+    """Left out: the counts are taken as they are."""
 
     @property
     def simulated(self) -> bool:
@@ -51,13 +58,17 @@ class Observed(NamedTuple):
         """Each series that has counts between two positions, on the days of a model from `zero`."""
         last = self.last if last is None else last
         calendar = replace(self.calendar, zero=zero)
-        records = [Record.of(self.series, calendar, first, last, self.name)]
+        records = [
+            Record.of(self.series, calendar, first, last, self.name, self._screen(self.name, last))
+        ]
         for name, series in self.others.items():
             shift = self._shift(series)
             counts = series.reported.iloc[max(first - shift, 0) : max(last - shift + 1, 0)]
             if counts.notna().sum() > 1:
                 own = replace(Calendar.of(series), zero=zero - shift, by_end=calendar.by_end)
-                record = Record.of(series, own, first - shift, last - shift, name)
+                record = Record.of(
+                    series, own, first - shift, last - shift, name, self._screen(name, last)
+                )
                 records.append(replace(record, calendar=calendar))
         return records
 
@@ -76,9 +87,16 @@ class Observed(NamedTuple):
             end = (self.last if last is None else last) - self._shift(series)
             if not self.simulated and series.reported.iloc[: max(end + 1, 0)].notna().any():
                 prefix = f"{name}: " if self.others else ""
-                own = series.until(end).notes
+                own = repair_notes(series.until(end))
                 notes += [prefix + note for note in own if note != TOTAL_OF_A_PREVALENCE]
         return notes
+
+    def _screen(self, name: str | None, last: int) -> Callable[[CaseSeries], Screened] | None:
+        if self.screening is None:
+            return None
+        whole = self.others.get(name or CASES, self.series)
+        ends = last - self._shift(whole), len(whole.reported) - 1
+        return partial(self.screening.of, name or CASES, *ends)
 
     def _shift(self, series: CaseSeries) -> int:
         origin = Calendar.of(series).origin
@@ -90,45 +108,61 @@ class Observed(NamedTuple):
 def observe(source: Any, reading: Mapping[str, Any], scenario: Scenario) -> Observed:
     """Read anything that `read_cases` takes, a `CaseSeries`, or one run's trajectories.
 
-    Several series are a mapping by stream: of `column` to names, or of `source` to any of those.
+    Several series are a mapping by stream: of `column` to names, of `files` to further files, or of
+    `source` to any of those. `reading` may also say how many days are `incomplete`.
     """
     if isinstance(source, Observed):
         return source
-    every = scenario.knowledge.reporting.every
+    given = {name: value for name, value in reading.items() if value is not None}
+    incomplete = given.pop("incomplete", None)
+    observed = _observed(source, given, scenario)
+    check_region(scenario, observed.series.region, given.get("where"))
+    return observed._replace(screening=Screening.chosen(scenario, incomplete, observed.simulated))
+
+
+def _observed(source: Any, given: dict[str, Any], scenario: Scenario) -> Observed:
     if isinstance(source, pd.Series) and source.index.name == "day":
         source = source.to_xarray() if _CHANNEL.fullmatch(str(source.name)) else source
-    given = {name: value for name, value in reading.items() if value is not None}
     if hasattr(source, "coords"):
         for name in given.keys() - {"kind"}:
             raise InputError(f"a run's trajectories need no {name}. Leave it out.")
         return _of_run(source, scenario.knowledge.reporting)
-    if isinstance(source, Mapping):
-        return _of_streams({name: (each, given) for name, each in source.items()}, scenario)
-    column = given.get("column")
-    if (
-        column is None
-        and scenario.fit
-        and scenario.fit.columns
-        and not isinstance(source, pd.Series | CaseSeries)
-    ):
-        column = scenario.fit.columns
+    files, column = given.pop("files", {}), given.pop("column", None)
+    if column is None and scenario.fit and not isinstance(source, pd.Series | CaseSeries):
+        column = scenario.fit.columns or None
     if isinstance(column, list | tuple):
         column = by_output(column)
-    if isinstance(column, Mapping):
-        return _of_streams(
-            {name: (source, given | {"column": own}) for name, own in column.items()}, scenario
-        )
+    if files or isinstance(source, Mapping) or isinstance(column, Mapping):
+        return _of_streams(_by_series(source, files, column, given), scenario)
     if column is None:
         series = _read_as_fitted(source, given, scenario)
     else:
-        series = _read(source, given | {"column": column})
+        series = _read(source, given | {"column": column}, scenario)
     calendar = Calendar.of(series)
     if not calendar.origin and series.column == "reports" and np.isnan(series.reported.iloc[0]):
         # Trajectories that were saved as a table: their day 0 is an instant, without a report.
-        return _of_run(
-            series.reported.rename("reports").rename_axis("day").to_xarray(), Reporting(every=every)
-        )
+        table = series.reported.rename("reports").rename_axis("day").to_xarray()
+        return _of_run(table, Reporting(every=scenario.knowledge.reporting.every))
     return Observed(series, calendar)
+
+
+def _by_series(
+    source: Any, files: Mapping[str, Any], column: Any, given: dict[str, Any]
+) -> dict[str, tuple[Any, dict[str, Any]]]:
+    """The source of each series, and how to read it."""
+    columns = column if isinstance(column, Mapping) else {CASES: column}
+    if isinstance(source, Mapping):
+        sources = {**source, **files}
+        columns = column if isinstance(column, Mapping) else dict.fromkeys(sources, column)
+    else:
+        own = {name for name in columns if canonical(name) not in map(canonical, files)}
+        sources = {name: source for name in columns if name in own} | dict(files)
+    spelt = {canonical(name): own for name, own in columns.items()}
+    found = {}
+    for name, each in sources.items():
+        wanted = None if isinstance(each, pd.Series | CaseSeries) else spelt.get(canonical(name))
+        found[name] = each, given | ({"column": wanted} if wanted else {})
+    return found
 
 
 def by_output(columns: Sequence[str]) -> str | dict[str, str] | None:
@@ -156,7 +190,7 @@ def stream_of(scenario: Scenario, name: str) -> tuple[str, Stream]:
             f"{error.problem} Tie each column to cases or to an output, as in --column cases=NAME.",
             "column",
         ) from None
-    kind: Any = "stock" if dynamics.once(_is_stock, output) else "events"
+    kind: Any = "stock" if is_stock(scenario.model, output) else "events"
     known = re.sub(r"\W+", "_", output).strip("_")
     return known, Stream(kind=kind).replace(**{} if known == output else {"output": output})
 
@@ -180,8 +214,12 @@ def reporting_for(
     return reporting
 
 
+def is_stock(model: Model, output: str) -> bool:
+    """Say whether an output is a plain sum of compartments. Any other is taken for a daily flow."""
+    return model.dynamics.once(_is_stock, output)
+
+
 def _is_stock(equations: Equations, name: str) -> bool:
-    """Whether an output is a plain sum of compartments. Any other is taken for a flow a day."""
     output = equations.exact.outputs[name]
     slopes = ca.jacobian(output, equations.x)
     return bool(
@@ -189,12 +227,16 @@ def _is_stock(equations: Equations, name: str) -> bool:
     )
 
 
-def _read(source: Any, reading: Mapping[str, Any]) -> CaseSeries:
-    if not isinstance(source, CaseSeries):
-        return read_cases(source, **reading)
-    for name in reading:
-        raise InputError(f"the series is read already, so {name} has no effect. Leave it out.")
-    return source
+def _read(source: Any, reading: Mapping[str, Any], scenario: Scenario) -> CaseSeries:
+    """From a file of several regions, that of the scenario's fit unless another is asked for."""
+    if isinstance(source, CaseSeries):
+        for name in reading:
+            raise InputError(f"the series is read already, so {name} has no effect. Leave it out.")
+        return source
+    if scenario.fit and scenario.fit.region and not reading.keys() & {"region", "where"}:
+        with suppress(InputError):
+            return read_cases(source, region=scenario.fit.region, **reading)
+    return read_cases(source, **reading)
 
 
 def _read_as_fitted(source: Any, reading: dict[str, Any], scenario: Scenario) -> CaseSeries:
@@ -202,8 +244,8 @@ def _read_as_fitted(source: Any, reading: dict[str, Any], scenario: Scenario) ->
     if scenario.fit and scenario.fit.reading and not isinstance(source, CaseSeries):
         with suppress(NoSuchColumnError):
             fitted: dict[Any, str] = scenario.fit.reading
-            return _read(source, fitted | reading)
-    return _read(source, reading)
+            return _read(source, fitted | reading, scenario)
+    return _read(source, reading, scenario)
 
 
 def _of_streams(sources: Mapping[str, tuple[Any, dict[str, Any]]], scenario: Scenario) -> Observed:
@@ -222,7 +264,7 @@ def _of_streams(sources: Mapping[str, tuple[Any, dict[str, Any]]], scenario: Sce
             as_stock = (
                 {"kind": "prevalence"} if stock and not isinstance(source, CaseSeries) else {}
             )
-            series[name] = _read(source, reading | as_stock)
+            series[name] = _read(source, reading | as_stock, scenario)
             if (series[name].kind == "prevalence") != stock:
                 kinds = ("events", "a stock") if stock else ("a stock", "events")
                 raise InputError(

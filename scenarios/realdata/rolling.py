@@ -20,9 +20,12 @@ from ..scenario import Scenario
 def applies(scenario: Scenario, policy: Policy) -> bool:
     """Unless the scenario asks for a final size, or for its caps to hold after release."""
     goal = scenario.goal
-    sized = goal.final_size is not None or goal.final_size_margin is not None
     aimed = getattr(policy.controller, "minimise", None) == "final_size"
-    return not (sized or aimed or ("after_release" in goal.model_fields_set and goal.after_release))
+    return not (
+        goal.limits_size
+        or aimed
+        or ("after_release" in goal.model_fields_set and goal.after_release)
+    )
 
 
 def smooth(policy: Policy) -> Policy:

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
+import numpy as np
+
 from ...estimators import Knowledge
 from ...estimators.fitting.curve import Anchor, Curve
 from ...estimators.fitting.optimum import Method, Optimum, optimise
@@ -16,6 +18,7 @@ from ...estimators.fitting.record import (
 )
 from ...estimators.fitting.walk import Walk, scale_of
 from ...inputs.errors import InputError
+from ...plant.numerics.arrays import Floats
 from ...plant.seeding import seeded
 from . import soundness
 from .fitted_scenario import ASCERTAINMENT_DRIFT, DRIFT
@@ -50,7 +53,11 @@ class Attempt(NamedTuple):
 
 
 class Search:
-    """The counts and settings of one fit. Days are positions in the leading series."""
+    """The counts and settings of one fit. Days are positions in the leading series.
+
+    `takeover` marks the fit of a counterfactual. Whatever the scenario is unsure of is then part of
+    the fit.
+    """
 
     def __init__(
         self,
@@ -62,8 +69,11 @@ class Search:
         since: Day | None,
         until: Day | None,
         day_zero: Day | None,
+        takeover: int | None = None,
     ) -> None:
+        self._takeover = takeover
         self._starting, self._observed, self._free, self._levels = starting, observed, free, levels
+        self.method = method
         self._method = cast(Method, method.replace("-", "_"))
         calendar = observed.calendar
         self.last = None if until is None else calendar.whole(until) - calendar.by_end
@@ -91,18 +101,30 @@ class Search:
                 f"needs {_SHORTEST} days of counts to be seen to change.", "transmission"
             )
         too_long = days > _LONGEST_CONSTANT and len(names) > 1
+        if transmission == "changing" and self._takeover is not None and self._starting.given:
+            return self._from_day_zero(lead, changing=True)
         if transmission == "changing" or (transmission == "auto" and too_long):
             return self._attempt(self._zero - lead, changing=True)
-        constant = self._attempt(self._zero, changing=False)
-        if lead:
-            earlier = self._attempt(self._zero - lead, changing=False)
-            if earlier.optimum.loss < constant.optimum.loss - _CLEARLY_BETTER:
-                constant = earlier
+        constant = self._from_day_zero(lead, changing=False)
         if transmission == "constant" or days < _SHORTEST:
             return constant
         changing = self._attempt(self._zero - lead, changing=True)
         better = changing.optimum.evidence > constant.optimum.evidence + _CLEARLY_CHANGING
         return changing if better else constant
+
+    def _from_day_zero(self, lead: int, changing: bool) -> Attempt:
+        """Start with the counts, unless a start some days before them is clearly better."""
+        attempt = self._attempt(self._zero, changing)
+        earlier = self._attempt(self._zero - lead, changing) if lead else attempt
+        return earlier if earlier.optimum.loss < attempt.optimum.loss - _CLEARLY_BETTER else attempt
+
+    def _weights(self, record: Record, days: int) -> Floats | None:
+        """In a counterfactual, a series equals its output at its highest after the takeover."""
+        if self._takeover is None:
+            return None
+        later = np.arange(days) >= self._takeover - record.calendar.zero
+        counts = np.nan_to_num(np.pad(record.counts, (0, days))[:days])
+        return np.asarray(later * counts**2 + 1e-9)
 
     def _attempt(self, zero: int, changing: bool) -> Attempt:
         curve, free, note = self._curve(zero, changing)
@@ -126,6 +148,8 @@ class Search:
         free = starting.free(self._free, records, reporting, levels)
         if isinstance(self._levels, Index) and levels.before(len(records[0].counts)):
             free = list(dict.fromkeys([*free, "adherence"]))
+        stated = starting.stated_spreads(bool(levels)) if self._takeover is not None else {}
+        free = list(dict.fromkeys([*free, *stated]))
         model = model if starting.own_start else seeded(model, 1 / model.population)
         if not model.dynamics.infected(model.initial_state()) > 0:
             raise InputError("nobody is infected, so nothing can be fitted.", "model.initial")
@@ -140,16 +164,25 @@ class Search:
             walks.append(Walk("transmission", days, spacing, base.uncertainty.drift or DRIFT))
             if "ascertainment" in free and anchored_cases(records):
                 walks.append(Walk("ascertainment", days, max(_MONTH, spacing), ASCERTAINMENT_DRIFT))
-            elif "ascertainment" in free:  # any value fits, with transmission to make up for it
-                fitted.remove("ascertainment")
+            elif "ascertainment" in free and "ascertainment" not in stated:
+                fitted.remove("ascertainment")  # any value fits, if transmission makes up for it
             walks += [
-                Walk(scale_of(record.name), days, max(_MONTH, spacing), _SCALE_DRIFT, centred=True)
-                for record in _by_trust(records)[:-1]
+                Walk(
+                    scale_of(r.name),
+                    days,
+                    max(_MONTH, spacing),
+                    _SCALE_DRIFT,
+                    True,
+                    self._weights(r, days),
+                )
+                for r in _by_trust(records)[:-1]
             ]
         priors = starting.priors(records, reporting, changing)
+        priors |= {name: sd for name, sd in stated.items() if sd}
         knowledge = Knowledge(model, base.uncertainty, reporting)
         # Where transmission is free, the counts would bend the stages only to hide a misfit.
-        held = sorted({*starting.guessed, *starting.named} - {"r0"}) if changing else []
+        unseen = {*starting.guessed, *starting.named, *starting.stages(stated, records, reporting)}
+        held = sorted(unseen - {"r0"}) if changing else []
         anchor = None
         if len(records) > 1 and not (last := _by_trust(records)[-1]).census:
             anchor = Anchor(last.name, SEVERITY_SD)

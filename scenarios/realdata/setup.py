@@ -31,7 +31,7 @@ from ..plugins import DEFAULT_ESTIMATOR
 from ..policy import Policy
 from ..scenario import Scenario
 from ..truth import Truth
-from . import rolling, soundness, wording
+from . import faults, rolling, soundness, wording
 from .levels import Index, read_levels
 from .observed import Observed, anchored, reporting_for
 from .starting_scenario import anchored_cases
@@ -73,6 +73,8 @@ class Setup:
         day_zero: Day | None = None,
     ) -> None:
         self.assumptions: list[str] = []
+        self.main: list[str] = []
+        """The assumptions that matter most. They come first among the others, too."""
         self.warnings: list[str] = []
         self.observed, self._given = observed, scenario
         self.run = (observed.run or 0) if run is None else run
@@ -181,6 +183,7 @@ class Setup:
             )
         self._model, note = with_earlier_cases(self._model, self._reporting, self.record)
         self.assumptions += [n for record in self.records for n in record.notes]
+        self.assumptions += faults.in_words(self.records, recent=False)
         if note:
             self.assumptions.append(note)
 
@@ -260,8 +263,7 @@ class Setup:
     def _has_goal(self) -> bool:
         """Whether the scenario sets a cap or a final size."""
         goal = self._given.goal
-        sized = goal.final_size is not None or goal.final_size_margin is not None
-        return sized or bool(goal.limits(self._model).caps)
+        return goal.limits_size or bool(goal.limits(self._model).caps)
 
     def _add_uncertainty(self) -> None:
         """Assume the "wary" uncertainty, and let all series but one drift, as real ones do."""
@@ -301,7 +303,7 @@ class Setup:
         self._uncertainty = self._uncertainty.replace(
             reporting=doubts.replace(streams=streams | doubts.streams, **own)
         )
-        self.assumptions.append(
+        self.main.append(
             f"The counts of {anchor} are taken at their word. "
             "The other series may drift against them."
         )
@@ -344,13 +346,16 @@ class Setup:
         calendar, said = record.calendar, self.assumptions
         said.append(f"The scenario's day 0 is {calendar.name(0)} (see --day-zero).")
         said += [wording.seen(each.channel(reporting), each.name) for each in self.records]
+        self.main += [wording.seen(record.channel(reporting), record.name)] * (
+            len(self.records) < 2
+        )
         said += self._levels.notes if isinstance(self._levels, Index) else ()
         if reporting.weekday and calendar.origin and not record.census:
             said.append(f"The first weekday factor is {calendar.index(0, 1)[0]:%A}'s.")
         if (span := int(record.spans.max())) > 1:
             said.append(f"A count covers up to {span} days, and is compared with their total.")
         if self._levels is None:
-            said.append(
+            self.main.append(
                 "No levels were given (see --levels). Any measures in force count as lower "
                 "transmission, and the advised level comes on top of them."
             )
@@ -372,13 +377,13 @@ class Setup:
         if not self._has_goal():
             self.warnings.append("The scenario sets no cap and no final size. See [goal].")
         elif self.horizon:
-            said.insert(
+            self.main.insert(
                 0,
                 f"The aim is to keep the caps for the next {self.horizon} days, and to end on a "
                 "level that can be held. It is not herd immunity.",
             )
         elif self._given.goal.after_release:
-            said.insert(
+            self.main.insert(
                 0,
                 f"The aim is that all measures can end by {calendar.name(self.scenario.days)}, "
                 "with the goal met for good. That takes immunity, so the plan lets people "

@@ -100,3 +100,23 @@ def placeholders(scenario: Scenario, record: FitRecord) -> list[str]:
         return getattr(getattr(scenario, part, None), name, None)
 
     return [key for key, given in record.placeholders.items() if value(key) == given]
+
+
+def check_region(scenario: Scenario, region: str | None, where: Sequence[str] | str | None) -> None:
+    """Refuse the counts of one region beside the population of another."""
+    fit = scenario.fit
+    if fit is None or fit.population != scenario.model.population:
+        return
+
+    def places(region: str | None, conditions: Sequence[str]) -> dict[str, str]:
+        pairs = (text.partition("=")[::2] for text in conditions)
+        return {canonical(k): v.strip() for k, v in pairs} | ({"": region} if region else {})
+
+    ours = places(fit.region, fit.where)
+    theirs = places(region, [where] if isinstance(where, str) else where or ())
+    for key in sorted(ours.keys() & theirs.keys()):
+        if ours[key].casefold() != theirs[key].casefold():
+            raise InputError(
+                f"the scenario was fitted to {ours[key]}, with {fit.population:,} people, but "
+                f"these counts are for {theirs[key]}. Fit those, or at least set model.population."
+            )

@@ -1,6 +1,6 @@
 """The scenario that a fit starts from: what the user settled, what is guessed, and what is free."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from ...estimators.fitting.record import Record
 from ...inputs.errors import InputError, under
 from ...inputs.spec import canonical, look_up
-from ...plant import SEIJR, Delay, Model, Reporting
+from ...plant import SEIJR, Delay, Hospital, Model, Reporting
 from ...plant.controls import AnySchedule
 from ...plant.models.model import parameter_values
 from ...plant.reporting import CASES
@@ -126,10 +126,43 @@ class StartingScenario:
         priors = dict.fromkeys(_severity(self.scenario.model, reporting, records), SEVERITY_SD)
         if changing:  # any rate fits, once transmission is free to make up for it
             priors |= dict.fromkeys(self.scenario.model.parameter_names, _GUESS_SD) | priors
+        priors |= dict.fromkeys(self.guessed if self._staged else (), _GUESS_SD)
         priors |= dict.fromkeys(self.named, PRIOR_SD)
         if anchored_cases(records):
             priors["delay"] = SEVERITY_SD
         return {name: sd for name, sd in priors.items() if name != "r0"}
+
+    def stated_spreads(self, levels: bool) -> dict[str, float]:
+        """Give the log spread of each quantity that the scenario is unsure of and a fit can free.
+
+        It is 0 for what an earlier fit took from the counts alone, which must not count twice.
+        """
+        scenario, found = self.scenario, {}
+        spreads = scenario.uncertainty.distributions(scenario.model)
+        if share := scenario.uncertainty.reporting.ascertainment:
+            spreads["ascertainment"] = share
+        for name in spreads.keys() & {
+            *scenario.model.parameter_names,
+            "initial",
+            "ascertainment",
+            *["adherence"] * levels,
+        }:
+            low, high = np.log(spreads[name].value(1.0, np.array([-1.0, 1.0])) + 1e-300)
+            fitted = scenario.fit and name in ("r0", "initial", "adherence")
+            found[name] = 0.0 if fitted else max(float(high - low) / 2, 1e-3)
+        return dict(sorted(found.items()))
+
+    def stages(
+        self, names: Iterable[str], records: Sequence[Record], reporting: Reporting
+    ) -> set[str]:
+        """Pick those of some quantities that the counts cannot show once transmission is free."""
+        shown = {"r0", "initial", "adherence", *["ascertainment"] * anchored_cases(records)}
+        return {*names} - shown - {*_severity(self.scenario.model, reporting, records)}
+
+    @property
+    def _staged(self) -> bool:
+        """Whether the counts come so long after infection that they cannot show its stages."""
+        return isinstance(self.scenario.model, Hospital)
 
     def _usual(
         self, records: Sequence[Record], reporting: Reporting, choices: list[str]
@@ -137,7 +170,7 @@ class StartingScenario:
         scenario, record = self.scenario, records[0]
         names = {"r0", "dispersion", *scenario.uncertainty.distributions(scenario.model)}
         names |= {
-            *self.guessed.keys() - {"sigma"},
+            *self.guessed.keys() - (set() if self._staged else {"sigma"}),
             *self.named,
             *_severity(scenario.model, reporting, records),
         }
@@ -163,14 +196,17 @@ class StartingScenario:
         with under("model"):
             kind = model_class(model or changes.get("model.kind", "sir"))
         needed = [name for name, field in kind.model_fields.items() if field.is_required()]
+        needed += [*_GUESSES] if kind is Hospital else []  # its defaults are one disease's
+        severity: dict[str, float] = {}
         if self.disease:
             values = DISEASES[self.disease].settings(kind)
             if kind is SEIJR or not values.keys() <= kind.model_fields.keys():
                 raise InputError("needs a model whose r0, gamma and sigma are SEIR's.", "disease")
             self.named = {name: value for name, value in values.items() if not self.sets(name)}
+            severity |= DISEASES[self.disease].severity if issubclass(kind, Hospital) else {}
         guessed = [name for name in needed if name in _GUESSES and name not in self.named]
         self.guessed = {name: _GUESSES[name] for name in guessed if not self.sets(name)}
-        return {"kind": kind, **self.guessed, **self.named}
+        return {"kind": kind, **severity, **self.guessed, **self.named}
 
 
 def load(scenario: Scenario | str | Path, changes: Mapping[str, Any] | None) -> Scenario:

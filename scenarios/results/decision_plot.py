@@ -73,6 +73,7 @@ def figure(
         grid[-2].plot(run["reports"][: day + 1], ".", markersize=3, color=BELIEVED)
         grid[-2].set(ylabel="Reported cases\n(a day)", ylim=(0, None))
     _levels(grid[-1], run, plan, day)
+    style.time_axis(grid[-1], replay.manifest["scenario"])
     for ax in grid:
         ax.axvline(day, color="0.5", linewidth=0.8)
         ax.set_xlim(0, run.sizes["day"] - 1)
@@ -99,7 +100,7 @@ def _before_and_after(ax: "Axes", values: Floats, day: int, label: str, **pen: A
 
 def _levels(ax: "Axes", run: "xr.Dataset", plan: "pd.DataFrame", day: int) -> None:
     steps: dict[str, Any] = {"drawstyle": "steps-post"}
-    pairs = {name: (signal(run, name), plan[name].to_numpy()) for name in plan}
+    pairs = {name: (signal(run, name), plan[name].to_numpy()) for name in plan.columns}
     pairs = {name: pair for name, pair in pairs.items() if np.any(pair) or len(plan.columns) == 1}
     if len(pairs) > MOST_CONTROLS:
         pairs = {"mean": tuple(np.mean(list(pairs.values()), axis=0))}
@@ -108,5 +109,9 @@ def _levels(ax: "Axes", run: "xr.Dataset", plan: "pd.DataFrame", day: int) -> No
         ax.plot(plan.index[day:], planned[day:], color=colour, linewidth=2.4, alpha=0.6, **steps)
         own = ("black", "truth") if len(pairs) == 1 else (colour, style.literal(name, 20, 1))
         _before_and_after(ax, ordered, day, color=own[0], label=own[1], **steps)
-    which = f"\n({style.literal(*pairs, 18, 1)})" if len(pairs) == 1 < len(plan.columns) else ""
-    ax.set(ylabel=f"Level{which}", xlabel=style.LABELS["day"], ylim=(-0.02, None))
+    which = (
+        f"\n({style.literal(next(iter(pairs)), 18, 1)})"
+        if len(pairs) == 1 < len(plan.columns)
+        else ""
+    )
+    ax.set(ylabel=f"Level{which}", ylim=(-0.02, None))

@@ -80,6 +80,7 @@ def describe(scenario: Scenario, keep: int) -> dict[str, Any]:
         "model": facts,
         "goal": {"caps": limits.caps, "totals": limits.totals},
         "remarks": list(_remarks(scenario, facts)),
+        "warnings": list(_warnings(scenario)),
         "policies": policies,
     }
 
@@ -87,7 +88,11 @@ def describe(scenario: Scenario, keep: int) -> dict[str, Any]:
 def _remarks(scenario: Scenario, facts: dict[str, Any]) -> Iterator[str]:
     """What a reader must know in order to read the metrics."""
     harm = "Final size, peaks and deaths" if scenario.plant.model.dead else "Final size and peaks"
-    if not scenario.goal.after_release:
+    if scenario.replay and scenario.dates:
+        sized = ", but for the final size" if scenario.goal.limits_size else ""
+        ends = (scenario.dates.name(day) for day in (scenario.since, scenario.days - 1))
+        yield f"All figures count from {' to '.join(ends)}{sized}."
+    elif not scenario.goal.after_release:
         yield f"{harm} are taken up to day {scenario.days}, and no further."
     elif facts["until"] is not None:
         yield (
@@ -104,6 +109,23 @@ def _remarks(scenario: Scenario, facts: dict[str, Any]) -> Iterator[str]:
             yield "The limit on the final size is taken from the model's herd threshold."
     elif facts["herd_threshold"] is None:
         yield why_no_threshold(scenario.model)
+
+
+def _warnings(scenario: Scenario) -> Iterator[str]:
+    """What a reader must not overlook about a scenario that comes from real counts."""
+    fit = scenario.fit
+    if scenario.replay:
+        yield from scenario.replay.warnings
+    elif scenario.dates and scenario.dates.fitted:
+        changes = "the fitted changes in transmission" if scenario.truth.transmission else "the fit"
+        measures = "Real measures are part of those, and a policy's levels come on top of them."
+        if fit and fit.levels:
+            measures = "The real levels are not applied."
+        yield (
+            f"This fitted scenario does not replay history. It takes over {changes}. {measures} "
+            "Each run draws its parameters and noise afresh, and may stray far from the counts. To "
+            "ask what would have happened, use `counterfactual`."
+        )
 
 
 def _counterpart(policy: Policy, policies: dict[str, Policy]) -> str | None:

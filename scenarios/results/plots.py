@@ -110,10 +110,11 @@ class Overview:
                 ax.set_ylabel(f"{literal(in_words(output), 18, 1)}\n({unit})")
             ax.tick_params(labelbottom=False, labelleft=first)
         self._lanes.draw(grid[-1], own, first)
-        grid[-1].set(xlabel=LABELS["day"], ylabel="Level" if first else "")
+        grid[-1].set_ylabel("Level" if first else "")
+        style.time_axis(grid[-1], self._results.manifest["scenario"])
         for ax in grid:
             style.tidy(ax)
-            ax.set_xlim(0, days)
+            ax.set_xlim(self._results.manifest["scenario"].get("replay", {}).get("since", 0), days)
             ax.locator_params(axis="x", nbins=4)
         grid[-1].grid(axis="y", visible=False)
         if grid[0].get_legend_handles_labels()[0]:

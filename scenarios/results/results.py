@@ -19,7 +19,7 @@ from .. import files
 from ..loop.batch import ALL_RUNS, Batch
 from ..loop.metrics import AFTER_RELEASE, COUNTS, peak_column, total_column
 from ..loop.trajectories import TRACKED
-from . import folder, provenance
+from . import folder, provenance, replay_plot
 from .dataset import dataset
 from .formats import upgraded
 from .statistics import paired, summarise
@@ -174,11 +174,14 @@ class Results:
 
         `panels` chooses others, as in `[["plan", "mine"], ["mpc"]]`. On three `axes` of your own,
         all policies are laid over each other: the first capped output, susceptibles and the level.
+        A counterfactual has a panel for each observed series instead.
         """
         from .plots import Overview, overlaid
 
         if axes is not None and panels is not None:
             raise InputError("has no effect on axes of your own. Give one or the other.", "panels")
+        if axes is None and panels is None and "replay" in self.manifest["scenario"]:
+            return replay_plot.figure(self)
         if axes is not None:
             return overlaid(self, axes)
         if panels is not None and not (
@@ -359,7 +362,14 @@ class Results:
 
     def _remarks(self) -> list[str]:
         later = after_release(self, self.summary())
-        return [*self.manifest["remarks"], *later, *rebounds(self.manifest, self.runs)]
+        replay = self.manifest["scenario"].get("replay", {}).get("remarks", ())
+        return [
+            *self.manifest.get("warnings", ()),
+            *self.manifest["remarks"],
+            *replay,
+            *later,
+            *rebounds(self.manifest, self.runs),
+        ]
 
     def _brief(self) -> pd.DataFrame:
         summary = self.summary()
@@ -367,6 +377,7 @@ class Results:
         if summary["excess"].isna().all() and summary["runs"].any():
             shown.remove("excess")
         shown[-2:-2] = [name for name in self._capped() if name not in shown]
+        shown[-2:-2] = ["deaths"] * ("replay" in self.manifest["scenario"])
         shown[-1:-1] = [name for name in ("objective", "shielded") if name in summary]
         if summary["missing"].any():
             shown.append("missing")

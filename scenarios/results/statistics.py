@@ -29,7 +29,7 @@ def summarise(
 ) -> dict[str, float]:
     """One policy's row of the summary."""
     row: dict[str, float] = {"runs": len(runs), "missing": expected - len(runs)}
-    further = (name for name in (*capped, "objective") if name in runs)
+    further = (name for name in (*capped, "objective", "deaths") if name in runs)
     for name in dict.fromkeys(("final_size", "peak", "cost", *further)):
         low, median, high = runs[name].quantile([SPREAD[0], 0.5, SPREAD[1]])
         row |= {name: median, f"{name}_low": low, f"{name}_high": high}

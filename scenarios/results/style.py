@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from datetime import date, timedelta
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -186,6 +187,15 @@ def legend(figure: "Figure", grid: Sequence["Axes"], own: bool, columns: int = 3
             text.set_gid(handle.get_gid())
     elif entries:
         grid[0].legend(entries.values(), entries, fontsize="small", frameon=False)
+
+
+def time_axis(ax: "Axes", scenario: dict[str, Any]) -> None:
+    """Label an axis of days: with dates, if the scenario replays an epidemic that has them."""
+    zero = scenario.get("dates", {}).get("day_zero") if "replay" in scenario else None
+    ax.set_xlabel("Date" if isinstance(zero, str) else LABELS["day"])
+    if isinstance(zero, str):
+        first = date.fromisoformat(zero)
+        ax.xaxis.set_major_formatter(lambda day, _: (first + timedelta(day)).strftime("%d %b\n%Y"))
 
 
 def guide(ax: "Axes", height: float, text: str) -> None:

@@ -119,6 +119,8 @@ def kept(results: Plotted, policy: str, signal: str) -> Any:
 
 def after_release(results: Plotted, summary: "DataFrame") -> Iterator[str]:
     """Where the goal looks no further than the last day: what a release would then bring."""
+    if "replay" in results.manifest["scenario"]:  # the counts end, but nobody lifts all measures
+        return
     for output in results.manifest["goal"]["caps"] or ["prevalence"]:
         if (column := peak_column(output) + AFTER_RELEASE) in summary:
             factor, unit = unit_of(results, output)

@@ -129,12 +129,12 @@ OPTIONS = {
 }
 
 
-@pytest.mark.parametrize("name", CONTROLLERS.built_in)
+@pytest.mark.parametrize("name", [name for name in CONTROLLERS.built_in if name != "history"])
 def test_each_built_in_controller_keeps_the_contract(name):
     contracts.check_controller(name, **OPTIONS.get(name, {}))
 
 
-@pytest.mark.parametrize("name", ESTIMATORS.built_in)
+@pytest.mark.parametrize("name", [name for name in ESTIMATORS.built_in if name != "reports"])
 def test_each_built_in_estimator_keeps_the_contract(name):
     contracts.check_estimator(name)
 

@@ -100,7 +100,7 @@ def test_a_wave_from_a_fraction_of_a_case_is_followed_long_after_release():
     model = SIR(r0=4, gamma=0.1, initial={"I": 1e-6})
     policy = {"controller": "schedule", "changes": [(0, 1)]}
     scenario = Scenario(days=280, model=model, truth={"kind": Integrated}, policies={"p": policy})
-    assert run(scenario).runs["peak"][0] == pytest.approx(0.403427, rel=1e-3)
+    assert run(scenario).runs["peak"][0] == pytest.approx(0.403427, rel=3e-3)  # at a day's end
 
 
 def test_totals_and_the_objective_are_those_of_the_built_in_plant(noisy):

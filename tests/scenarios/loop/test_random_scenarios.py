@@ -13,7 +13,8 @@ from epiloop.scenarios.plugins import CONTROLLERS, ESTIMATORS
 ROUNDS = int(os.environ.get("EPILOOP_ROUNDS", "1"))
 OVERFLOWS = 170
 """A seed whose iterates leave the range of finite derivatives, where Fatrop would hang."""
-PAIRS = [(c, e) for c in [*CONTROLLERS.built_in, "quantised"] for e in [None, *ESTIMATORS.built_in]]
+PLANNERS = [name for name in (*CONTROLLERS.built_in, "quantised") if name != "history"]
+PAIRS = [(c, e) for c in PLANNERS for e in [None, *ESTIMATORS.built_in] if e != "reports"]
 
 
 def random_scenario(rng, controller, estimator):

@@ -1,0 +1,97 @@
+"""The faults of a series are found where they were put, and nowhere else."""
+
+import numpy as np
+import pytest
+
+from epiloop.inputs.artefacts.screening import Screened, by_day
+
+DAYS = 70
+
+
+def outbreak(seed, growth=0.05, size=200):
+    rng = np.random.default_rng(seed)
+    means = size * np.exp(growth * np.arange(DAYS))
+    return rng.negative_binomial(200, 200 / (200 + means)).astype(float)
+
+
+def screened(counts, stock=False, **told):
+    return Screened(counts, np.ones(len(counts), int), stock).search(**told)
+
+
+def found(series):
+    return [(each.kind, each.first, each.last) for each in series.artefacts]
+
+
+@pytest.mark.parametrize(("growth", "size"), [(0.05, 200), (-0.04, 5000), (0.0, 2)])
+def test_clean_counts_seldom_raise_an_alarm(growth, size):
+    alarms = [bool(screened(outbreak(seed, growth, size)).artefacts) for seed in range(60)]
+    assert np.mean(alarms) <= 0.1
+
+
+@pytest.mark.parametrize("silence", [0.0, np.nan])
+def test_an_outage_is_joined_to_its_catch_up_and_no_case_is_lost(silence):
+    counts = outbreak(1)
+    total = counts.sum()
+    counts[43] += counts[40:43].sum()
+    counts[40:43] = silence
+    series = screened(counts)
+    assert found(series) == [("outage", 40, 42)]
+    assert series.spans[43] == 4
+    assert np.nansum(series.counts) == total
+    assert by_day(series.counts, series.spans).sum() == pytest.approx(total)
+
+
+def test_zeros_that_were_never_made_up_are_left_out():
+    counts = outbreak(2)
+    counts[40:43] = 0
+    series = screened(counts)
+    assert found(series) == [("lost", 40, 42)]
+    assert np.isnan(series.counts[40:43]).all()
+    assert series.counts[43] == counts[43]
+
+
+def test_weekends_without_reports_are_joined_to_monday():
+    counts = outbreak(3)
+    for saturday in range(3, DAYS - 2, 7):
+        counts[saturday + 2] += counts[saturday : saturday + 2].sum()
+        counts[saturday : saturday + 2] = 0
+    series = screened(counts)
+    assert found(series) == [("closed", day, day + 1) for day in range(3, DAYS - 2, 7)]
+    assert np.nansum(series.counts) == counts.sum()
+
+
+@pytest.mark.parametrize(("day", "kind"), [(50, "backlog"), (DAYS - 1, "jump")])
+def test_a_backlog_is_left_out(day, kind):
+    counts = outbreak(4)
+    counts[day] *= 6
+    series = screened(counts)
+    assert found(series) == [(kind, day, day)]
+    assert series.artefacts[0].expected == pytest.approx(200 * np.exp(0.05 * day), rel=0.2)
+
+
+def test_a_fall_in_the_last_days_is_named_and_kept():
+    counts = outbreak(5)
+    counts[-3:] *= [0.7, 0.5, 0.2]
+    series = screened(counts)
+    assert [each.kind for each in series.artefacts] == ["fall"]
+    assert (series.counts == counts).all()
+
+
+def test_the_days_that_are_known_to_be_incomplete_are_left_out():
+    series = screened(outbreak(5), incomplete=4)
+    assert found(series) == [("incomplete", DAYS - 4, DAYS - 1)]
+
+
+@pytest.mark.parametrize("factor", [0.4, 2.5])
+def test_a_change_that_has_lasted_a_week_is_real(factor):
+    counts = outbreak(6)
+    counts[-8:] = np.round(counts[-8:] * factor)
+    assert not screened(counts).artefacts
+
+
+def test_a_zero_among_the_patients_in_beds_is_not_made_up_later():
+    counts = outbreak(7)
+    counts[30] = 0
+    series = screened(counts, stock=True)
+    assert found(series) == [("lost", 30, 30)]
+    assert (series.spans == 1).all()
