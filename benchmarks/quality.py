@@ -11,16 +11,13 @@ import time
 
 import pandas as pd
 
+from epiloop.controllers import Goal
 from epiloop.report.numbers import difference, number
 from epiloop.scenarios import Policy, Scenario, run
-from epiloop.scenarios.experiments.benchmarking import (
-    REFERENCE,
-    SUITE,
-    built_in_policies,
-    references,
-)
+from epiloop.scenarios.experiments.suites import REFERENCE, SUITES, built_in_policies, references
 
 SEED = 2026
+CLAIRVOYANT = {REFERENCE: Policy("mpc", "clairvoyant")}
 
 
 def show(headings, rows):
@@ -40,7 +37,7 @@ def study(name, runs, policies=None, changes=None, keep=0):
 
 
 def against_clairvoyant(name, runs, policies, keep=0):
-    results = study(name, runs, policies | {REFERENCE: references()[REFERENCE]}, keep=keep)
+    results = study(name, runs, policies | CLAIRVOYANT, keep=keep)
     costs = results.runs.pivot(index="run", columns="policy", values="cost")
     ratios = costs.div(costs[REFERENCE], axis=0).median()
     print(f"{name}, {runs} runs")
@@ -63,7 +60,8 @@ def against_clairvoyant(name, runs, policies, keep=0):
 
 
 def promise():
-    policies = built_in_policies(Scenario.load("uncertain-outbreak").goal.max_level) | references()
+    scenario = Scenario.load("uncertain-outbreak")
+    policies = built_in_policies("classic", scenario.goal) | references("classic", scenario)
     del policies["threshold"], policies["mpc-wary"]
     against_clairvoyant("uncertain-outbreak", 1000, policies)
     against_clairvoyant("fast-disease", 500, {"mpc-risk-0.05": policies["mpc-risk-0.05"]})
@@ -166,14 +164,14 @@ def papers():
 
 
 def suite():
-    entrants = built_in_policies(1.0)
+    entrants = built_in_policies("classic", Goal())
     names = ["open-loop", "threshold", "mpc-risk-0.05", "mpc-wary"]
     rows, ratios = [], []
-    for scenario in SUITE:
+    for scenario in SUITES["classic"].scenarios:
         results = study(
             scenario,
             200,
-            {name: entrants[name] for name in names} | {REFERENCE: references()[REFERENCE]},
+            {name: entrants[name] for name in names} | CLAIRVOYANT,
         )
         costs, summary = (
             results.runs.pivot(index="run", columns="policy", values="cost"),

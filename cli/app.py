@@ -26,6 +26,7 @@ from . import (
     reproduce,
     run,
     sweep,
+    tune,
 )
 from .repeats import StrictCommand
 from .stopping import prompt_interrupt
@@ -46,7 +47,9 @@ app.command("list", cls=StrictCommand)(library.list_)
 app.command(cls=StrictCommand)(library.show)
 app.command(cls=StrictCommand)(reproduce.reproduce)
 app.command(cls=StrictCommand)(sweep.sweep)
+app.command(cls=StrictCommand)(tune.tune)
 app.command(cls=StrictCommand)(benchmark.benchmark)
+app.command(cls=StrictCommand)(benchmark.rank)
 app.command(cls=StrictCommand)(library.report)
 app.command(cls=StrictCommand)(library.export)
 app.command(cls=StrictCommand)(run.replay)

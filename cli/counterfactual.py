@@ -67,7 +67,7 @@ def counterfactual(
         column=columns or None,
         **reading,
     )
-    options = {"overwrite": overwrite, "workers": workers, "scheduler": scheduler}
+    options: dict[str, Any] = {"overwrite": overwrite, "workers": workers, "scheduler": scheduler}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Replaying history")  # they are printed with the table
         results, folder = studies.carry_out(work, "counterfactual", out, **options)

@@ -2,10 +2,11 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from . import studies
 from .terminal import Json, console, print_json, say, table
 
 
@@ -47,11 +48,12 @@ def schema() -> None:
 
 def report(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A results folder.")],
+    baseline: studies.Baseline = None,
 ) -> None:
     """Rebuild report.html from stored results."""
     from ..report import rebuild_report
 
-    say(f"Report: {rebuild_report(folder)}", wrap=False)
+    say(f"Report: {rebuild_report(folder, baseline=_baseline(baseline, folder))}", wrap=False)
 
 
 def export(
@@ -66,10 +68,21 @@ def export(
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace files that exist.")
     ] = False,
+    policies: Annotated[
+        list[str] | None, typer.Option("--policy", metavar="NAME", help="Show only these.")
+    ] = None,
+    baseline: studies.Baseline = None,
 ) -> None:
     """Write stored results as figures for print, and as tables in LaTeX and Markdown."""
     from ..report import export
 
     out = out or folder / "print"
-    for path in export(folder, out, width=width, format=kind, overwrite=overwrite):
+    choice = {"policies": policies or None, "baseline": _baseline(baseline, folder)}
+    for path in export(folder, out, width=width, format=kind, overwrite=overwrite, **choice):
         say(f"Wrote {path}", wrap=False)
+
+
+def _baseline(text: str | None, folder: Path) -> Any:
+    from ..scenarios.results.folder import read_manifest
+
+    return studies.baseline_of(text, read_manifest(folder).get("kind") == "sweep")

@@ -16,7 +16,7 @@ def reproduce(
         str | None,
         typer.Argument(
             help="rovenskaya, britton, feng, grigorieva, sereno, tuberculosis, dengue, "
-            "vaccine-stock or bubar. Default: all."
+            "vaccine-stock, bubar, bin, angulo or barrier. Default: all."
         ),
     ] = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where the plots go.")] = Path(

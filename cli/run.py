@@ -4,7 +4,7 @@ import faulthandler
 import traceback
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -26,13 +26,22 @@ def run(
     keep: studies.Keep = 100,
     overwrite: studies.Overwrite = False,
     as_json: Json = False,
+    baseline: studies.Baseline = None,
 ) -> None:
     """Compare a scenario's policies on the same epidemics."""
     from .. import scenarios
     from ..controllers import GoalError
+    from ..inputs.spec import look_up
 
-    work = partial(scenarios.run, studies.load(source, runs, seed, changes), keep=keep)
-    options = {"overwrite": overwrite, "workers": workers, "scheduler": scheduler}
+    scenario = studies.load(source, runs, seed, changes)
+    baseline = baseline and look_up(baseline, scenario.policies, "baseline")
+    work = partial(scenarios.run, scenario, keep=keep)
+    options: dict[str, Any] = {
+        "baseline": baseline,
+        "overwrite": overwrite,
+        "workers": workers,
+        "scheduler": scheduler,
+    }
     try:
         results, folder = studies.carry_out(work, _name_of(Path(source)), out, **options)
     except GoalError as error:

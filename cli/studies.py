@@ -38,6 +38,10 @@ Scheduler = Annotated[
 ]
 Keep = Annotated[int, typer.Option(metavar="N", help="Runs that keep their trajectories.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the study in the folder.")]
+Baseline = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="Take differences from this policy, or a sweep's KEY=VALUE."),
+]
 
 _RESUME = "Finished batches are kept: the same command resumes."
 _MOST_ERRORS = 3
@@ -56,7 +60,12 @@ def load(
 
 
 def carry_out(
-    work: Callable[..., T], name: str, out: Path | None, **options: Any
+    work: Callable[..., T],
+    name: str,
+    out: Path | None,
+    reported: bool = True,
+    baseline: Any = None,
+    **options: Any,
 ) -> tuple[T, Path]:
     """Do some work under a progress bar, and write its report.
 
@@ -74,7 +83,8 @@ def carry_out(
             with progress_bar("Running") as progress, redirect_stdout(sys.stderr):
                 results = work(out=folder, progress=progress, **options)
                 advice = f"The results are saved: {shlex.join(['epiloop', 'report', str(folder)])}"
-                write_report(results, folder, command=_command())  # type: ignore[arg-type]
+                if reported:
+                    write_report(results, folder, command=_command(), baseline=baseline)  # type: ignore[arg-type]
             break
         except FolderTakenError:
             if out is not None:
@@ -86,6 +96,15 @@ def carry_out(
             error.add_note(advice)
             raise
     return results, folder
+
+
+def baseline_of(text: str | None, sweep: bool) -> Any:
+    """Read --baseline: a policy's name or, for a sweep, a value or KEY=VALUE,KEY=VALUE."""
+    from ..scenarios.files import parse_value
+
+    if text is None or not sweep:
+        return text
+    return parse_changes(re.split(r",(?=[\w.]+=)", text)) if "=" in text else parse_value(text)
 
 
 def _command() -> str:

@@ -33,6 +33,7 @@ def sweep(
     keep: studies.Keep = 0,
     overwrite: studies.Overwrite = False,
     as_json: Json = False,
+    baseline: studies.Baseline = None,
 ) -> None:
     """Run a scenario at every combination of some keys' values."""
     from .. import scenarios
@@ -45,7 +46,13 @@ def sweep(
     if len(axes) < len(pairs):
         raise InputError("names a key twice. List all its values in one.", "--over")
     work = partial(scenarios.sweep, studies.load(source, runs, seed, changes), axes, keep=keep)
-    options = {"overwrite": overwrite, "workers": workers, "scheduler": scheduler}
+    point = studies.baseline_of(baseline, True)
+    options: dict[str, Any] = {
+        "baseline": point,
+        "overwrite": overwrite,
+        "workers": workers,
+        "scheduler": scheduler,
+    }
     with relative_to(Path(source).parent):
         result, folder = studies.carry_out(work, f"{Path(source).stem}-sweep", out, **options)
 
@@ -55,6 +62,9 @@ def sweep(
     else:
         show_table(tables.points(result, brief=True), ranges=False, most=_MOST_ROWS)
         say(f"Medians. summary.csv holds all {len(summary)} rows, with their spread.", "dim")
+        if baseline is not None:
+            show_table(gaps := tables.point_differences(result, point), most=_MOST_ROWS)
+            say(gaps.caption, "dim")
         for text in caveats.warnings(*result.parts):
             bullet(text, "yellow")
     studies.conclude(result, folder, as_json)

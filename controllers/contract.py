@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal, Protocol, runtime_checkable
 
 import numpy as np
 
-from ..estimators import Belief
+from ..estimators import Belief, Knowledge
 from ..estimators.forecast import Forecaster
 from ..estimators.reports import ReportsSoFar
 from ..inputs.errors import InputError, under
@@ -113,6 +113,8 @@ class Abilities:
     """The fewest days for which it holds a level. A shield does the same."""
     max_switches: int | None = None
     """The most changes of level in a run, the last release included. A shield keeps to them."""
+    ranges: Mapping[str, Any] | None = None
+    """The options that `tune = true` searches, each with its range as `tune` takes it."""
 
 
 @runtime_checkable
@@ -133,7 +135,7 @@ class Planner(Spec):
 
     @classmethod
     def _spell(cls, settings: dict[str, Any]) -> dict[str, Any]:
-        of_policy = {"estimator", "every", "delay", "modulate", "assumes", "shield"}
+        of_policy = {"estimator", "every", "delay", "modulate", "assumes", "shield", "tune"}
         for key in settings.keys() & (of_policy - cls.model_fields.keys()):
             raise InputError(f"belongs to the policy: Policy({cls.__name__}(...), {key}=...).", key)
         return super()._spell(settings)
@@ -149,6 +151,13 @@ class Planner(Spec):
     def plan(self, belief: Belief, situation: Situation) -> Plan | AnyLevel:
         """The plan from this belief."""
         raise NotImplementedError
+
+    def _check_reports(self, knowledge: Knowledge, goal: Goal) -> None:
+        """Refuse settings that do not fit the scenario's reporting."""
+
+    def _ranges(self, knowledge: Knowledge, goal: Goal, days: int) -> dict[str, Any]:
+        """Give the options that are worth tuning, with ranges that suit a scenario."""
+        return {}
 
 
 def check_level(level: AnyLevel, model: Model, goal: Goal, key: str = "level") -> None:

@@ -18,8 +18,18 @@ from pydantic import (
 )
 
 from ..estimators import Belief
+from ..inputs import limits as sizes
 from ..inputs.errors import InputError, under
-from ..inputs.spec import Level, NonNegative, PositiveLevel, PositiveShare, Share, Spec, rekey
+from ..inputs.spec import (
+    Level,
+    NonNegative,
+    PositiveLevel,
+    PositiveShare,
+    Share,
+    Spec,
+    rekey,
+    table_or,
+)
 from ..plant import Model
 from ..plant.controls import BARE, AnyLevel, AnySchedule, Controls
 from ..plant.models.equations import Equations
@@ -28,6 +38,7 @@ from ..plant.numerics.arrays import Floats
 from ..plant.numerics.demographic import OUTSIDE
 from ..plant.release import people_at_start
 from ..plant.schedule import TIME_TOLERANCE, Schedule
+from .objective import Objective
 
 _COUNT = re.compile(r"\s*(\d[\d_ ]*\.?\d*(?:e\+?\d+)?)\s*(?:people|persons?|beds?|doses?)\s*", re.I)
 
@@ -51,6 +62,13 @@ Amount = Annotated[
     WithJsonSchema({"anyOf": [{"type": "number", "minimum": 0}, {"type": "string"}]}),
 ]
 """A share of the population, or a count such as "5000 people"."""
+
+
+if TYPE_CHECKING:
+    Ladder = tuple[float | dict[str, float], ...]
+else:
+    _PACKAGES = tuple[table_or(Level, Level), ...]
+    Ladder = Annotated[_PACKAGES, Field(min_length=1, max_length=sizes.LEVELS)]
 
 
 def as_share(amount: Any, population: int) -> float:
@@ -95,6 +113,15 @@ class Goal(Spec):
     """Whether caps and the final size hold after the scenario's last day too."""
     open_ended: bool = False
     """Judge up to the last day, but tell no feedback policy which day that is."""
+    levels: Ladder | None = None
+    """The only levels that any policy may order, beside none. For several controls, a ladder of
+    packages, mildest first. Any other order is moved to the nearest, with a note."""
+    minimise: dict[str, NonNegative] | None = None
+    """Weights on the integrals of outputs. They give every run's `objective`, which tuning and
+    rankings take for its cost, and which optimisers minimise unless they have their own."""
+    bare_level: bool = False
+    """Whether one number may be ordered for several controls. Its share of `max_level` is then its
+    share of the way from no measures to the strongest."""
 
     if TYPE_CHECKING:  # plain tables are taken too
 
@@ -110,6 +137,8 @@ class Goal(Spec):
             vars(self)["after_release"] = False
         if self.final_size is not None and self.final_size_margin is not None:
             raise InputError("give either this or final_size_margin, not both.", "final_size")
+        if self.minimise is not None and not any(self.minimise.values()):
+            raise InputError("needs a weight above 0.", "minimise")
         for name, cap in self.caps.items():
             if not as_share(cap, 1) > 0:
                 raise InputError("a cap must be above 0.", f"caps.{name}")
@@ -148,6 +177,8 @@ class Goal(Spec):
         if self.final_size_margin is not None and math.isnan(size_floor(Belief.certain(model))):
             raise InputError(f"{why_no_threshold(model)} Give a `final_size`.", "final_size_margin")
         self.limits(model).check(model, days)
+        with under("minimise"):
+            Objective.of(self.minimise or {}, model)
 
     def _known_limits(self) -> dict[Any, "Limits"]:
         return {}

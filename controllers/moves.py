@@ -40,8 +40,15 @@ class Rules:
             with under("controls"):
                 names = [look_up(name, members, "control") for name in abilities.controls]
             limits = limits.using(tuple(j for name in names for j in members[name]))
-        packages = _ladder(abilities.levels, limits) if abilities.levels else None
-        return cls(limits, abilities, packages)
+        levels = abilities.levels or goal.levels
+        return cls(limits, abilities, _ladder(levels, limits) if levels else None)
+
+    def nearest(self, levels: Floats, time: float = math.inf) -> Floats:
+        """Give the package that is nearest to some levels. Without a ladder, they stay."""
+        if self.packages is None:
+            return levels
+        rungs = np.minimum(self.packages, self.limits.highest_at(time))
+        return np.asarray(rungs[abs(rungs - levels).sum(axis=1).argmin()])
 
     def moves(self, situation: Situation, horizon: float = math.inf) -> "Moves":
         """Work out what one decision may do.

@@ -37,6 +37,7 @@ _NOT_BUILT_BY_USERS |= {
     "Problem",
     "Solution",
     "Explanation",
+    "Tuning",
 }
 _BY_GROUP = "The type of a parameter that takes one number, a list, or a table by group."
 

@@ -2,7 +2,15 @@
 
 from .cases import plot_advice, plot_backtest, plot_fit
 from .choice import plot_choice
-from .figures import plot_differences, plot_estimates, plot_phase, plot_suite, plot_tradeoff
+from .figures import (
+    plot_differences,
+    plot_estimates,
+    plot_phase,
+    plot_ranking,
+    plot_suite,
+    plot_tradeoff,
+)
+from .frontier import plot_frontier
 from .html import rebuild_report, write_report
 from .papers import plot_paper
 from .printing import export, for_print, format_table
@@ -17,8 +25,10 @@ __all__ = [
     "plot_differences",
     "plot_estimates",
     "plot_fit",
+    "plot_frontier",
     "plot_paper",
     "plot_phase",
+    "plot_ranking",
     "plot_suite",
     "plot_tradeoff",
     "rebuild_report",

@@ -11,7 +11,7 @@ from ..plant.simulators.outside import CUT_SHORT
 from ..scenarios.loop.metrics import total_column
 from ..scenarios.loop.policy_run import MODULATED, NO_SPREAD
 from ..scenarios.results.results import Results
-from ..scenarios.results.variants import after_release, rebounds
+from ..scenarios.results.variants import after_release, rebounds, tuned_options
 
 _DAYS_BETWEEN_SURPRISES = 1000
 """Of one stream's reports. A filter whose assumptions are right is surprised less often."""
@@ -24,6 +24,10 @@ _FEW_FAILURES = 0.2
 def warnings(*parts: Results) -> Iterator[str]:
     """What a reader must not overlook: missing runs, void promises and failed solves."""
     yield from dict.fromkeys(text for part in parts for text in part.manifest.get("warnings", ()))
+    for part in parts:
+        where = f"In “{part.manifest['scenario']['title']}”: " * (len(parts) > 1)
+        for name, own in part.manifest.get("tuned", {}).items():
+            yield from (where + text for text in own["warnings"] if name in part.policies)
     policies = {
         name: own for part in parts for name, own in part.manifest["scenario"]["policies"].items()
     }
@@ -66,6 +70,7 @@ def remarks(results: Results) -> Iterator[str]:
         return counts[counts > 0]
 
     yield from results.manifest["scenario"].get("replay", {}).get("remarks", ())
+    yield from tuned_options(results.manifest)
     yield from after_release(results, results.summary())
     yield from rebounds(results.manifest, results.runs)
     yield from _totals_passed(results)

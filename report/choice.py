@@ -7,11 +7,12 @@ import numpy as np
 
 from ..inputs.errors import InputError
 from ..scenarios.loop.metrics import peak_column
+from ..scenarios.results.criteria import price_column
 from ..scenarios.results.results import Results
 from ..scenarios.results.statistics import SPREAD
 from ..scenarios.results.style import GUIDE, LABELS, canvas, legend, literal
 from ..scenarios.results.variants import looks
-from .findings import pairs, price_of
+from .findings import pairs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +29,7 @@ def plot_choice(results: Results, axes: "Sequence[Axes] | None" = None) -> "Figu
     policies have an objective, that stands for the cost.
     """
     caps = results.manifest["goal"]["caps"]
-    price = price_of(results)
+    price = price_column(results.runs)
     summary = results.summary()
     if not caps:
         raise InputError("this scenario has no cap that could be broken. See `plot_tradeoff`.")

@@ -8,10 +8,11 @@ from ..inputs.errors import InputError
 from ..inputs.spec import look_up
 from ..plant import sir
 from ..scenarios.experiments.benchmarking import Benchmark
+from ..scenarios.results.criteria import price_column
 from ..scenarios.results.results import Results
 from ..scenarios.results.style import GUIDE, LABELS, canvas, guide, legend, literal, marker, pen
 from ..scenarios.results.variants import in_words, kept, looks, unit_of
-from .findings import pairs, price_of
+from .findings import baselines, pairs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -83,7 +84,7 @@ def plot_tradeoff(results: Results, axes: "Axes | None" = None) -> "Figure":
     for the cost.
     """
     facts = results.manifest["model"].get("sir")
-    price = price_of(results)
+    price = price_column(results.runs)
     if facts or results.runs[price].isna().any():
         price = "cost"
     figure, (ax,) = canvas(axes, 1, 1, _SIZE)
@@ -126,7 +127,8 @@ def plot_differences(
     results: Results, metric: str = "peak", axes: "Axes | None" = None
 ) -> "Figure":
     """Each feedback policy less its open-loop one: the mean paired difference and 95% interval."""
-    found = pairs(results)
+    chosen = results.manifest.get("baseline")
+    found = baselines(results) if chosen else pairs(results)
     if not found:
         raise InputError("no feedback policy here has an open-loop one with the same controller.")
     figure, (ax,) = canvas(axes, 1, 1, (7.5, 1.5 + 0.6 * len(found)))
@@ -140,8 +142,9 @@ def plot_differences(
     ax.axvline(0, **GUIDE)
     ax.set_yticks(range(len(found)), [literal(name, 20) for name in found], fontsize="small")
     ax.locator_params(axis="x", nbins=5)
+    less = f"Less {literal(chosen, 26, 1)}" if chosen else "Feedback less open loop"
     ax.set(
-        xlabel=f"Feedback less open loop\n{LABELS.get(metric, literal(metric))}",
+        xlabel=f"{less}\n{LABELS.get(metric, literal(metric))}",
         ylim=(len(found) - 0.5, -0.5),
     )
     return figure
@@ -156,7 +159,7 @@ def plot_suite(
     scenarios = list(summary.index.unique("scenario"))
     figure, (ax,) = canvas(axes, 1, 1, (7.5, 2 + 0.75 * len(scenarios)))
     for index, name in enumerate(benchmark.policies):
-        own = summary.xs(name, level="policy")
+        own = summary.xs(name, level="policy").reindex(scenarios)
         rows = np.arange(len(scenarios)) + 0.7 * ((index + 0.5) / len(benchmark.policies) - 0.5)
         ax.plot(
             own[metric],
@@ -178,4 +181,20 @@ def plot_suite(
     )
     ax.set(xlabel=LABELS.get(metric, metric), ylim=(len(scenarios) - 0.5, -0.5))
     legend(figure, [ax], axes is None)
+    return figure
+
+
+def plot_ranking(benchmark: Benchmark, axes: "Axes | None" = None) -> "Figure":
+    """Each policy's score with its 95% interval, best first."""
+    ranking = benchmark.ranking()
+    figure, (ax,) = canvas(axes, 1, 1, (7.5, 1.3 + 0.4 * len(ranking)))
+    for row, (name, own) in enumerate(ranking.iterrows()):
+        index = benchmark.policies.index(str(name))
+        ax.hlines(
+            row, own["score_low"], own["score_high"], linewidth=2, **pen(index, linestyle="-")
+        )
+        ax.plot(own["score"], row, marker=marker(index), **pen(index))
+    ax.axvline(1, **GUIDE)
+    ax.set_yticks(range(len(ranking)), [literal(name, 20, 1) for name in ranking.index])
+    ax.set(xlabel=LABELS["score"], xlim=(-0.02, None), ylim=(len(ranking) - 0.5, -0.5))
     return figure

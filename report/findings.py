@@ -6,6 +6,7 @@ from ..controllers.compliance import NOISY_RUN
 from ..scenarios.experiments.benchmarking import Benchmark
 from ..scenarios.experiments.collection import in_words
 from ..scenarios.experiments.sweeps import Sweep
+from ..scenarios.results.criteria import price_column
 from ..scenarios.results.results import Results, derived
 from ..scenarios.results.variants import unit_of
 from .numbers import number
@@ -20,25 +21,18 @@ def pairs(results: Results) -> dict[str, str]:
 
 
 def baselines(results: Results) -> dict[str, str]:
-    """Those pairs, and each other feedback policy with MPC, or else with the first policy."""
-    found = pairs(results)
-    policies = results.manifest["policies"]
+    """Give each policy's baseline: the chosen one, or its open-loop one, or MPC, or the first."""
+    found, policies, scenario = (
+        pairs(results),
+        results.manifest["policies"],
+        results.manifest["scenario"],
+    )
+    if chosen := results.manifest.get("baseline") or ("replay" in scenario and results.policies[0]):
+        return {name: chosen for name in policies if name != chosen}
     others = [name for name in policies if policies[name]["feedback"] and name not in found]
-    optimisers = [
-        name
-        for name in found
-        if results.manifest["scenario"]["policies"][name]["controller"] == "mpc"
-    ]
-    if "replay" in results.manifest["scenario"]:
-        return dict.fromkeys(results.policies[1:], results.policies[0])
-    first = (*optimisers, *found, *results.policies)[0]
+    mpc = [name for name in (*found, *others) if scenario["policies"][name]["controller"] == "mpc"]
+    first = (*mpc, *found, *results.policies)[0]
     return found | {name: first for name in others if name != first}
-
-
-def price_of(results: Results) -> str:
-    """The column that policies try to keep low: their objective if they have one, or the cost."""
-    priced = "objective" in results.runs and results.runs["objective"].notna().any()
-    return "objective" if priced else "cost"
 
 
 def goal_in_words(results: Results) -> str:
@@ -83,7 +77,7 @@ def run_headline(results: Results) -> str:
     if finished.empty:
         return _NO_RUNS
     if met is None:
-        metric = "objective" if price_of(results) == "objective" else "final_size"
+        metric = "objective" if price_column(results.runs) == "objective" else "final_size"
         name = str(finished[metric].idxmin())
         figure = number(finished[metric][name], metric)
         cost = number(finished["cost"][name], "cost")
@@ -91,7 +85,7 @@ def run_headline(results: Results) -> str:
         return f"“{name}” had the lowest median {what}, {figure}, at a cost of {cost} level-days."
     if not met.any():
         return "No policy met the goal in any run."
-    price = price_of(results)
+    price = price_column(results.runs)
     ranked = finished.assign(met=met).sort_values(["met", price], ascending=[False, True])
 
     def sentence(name: object, row: "pd.Series[float]") -> str:
@@ -128,10 +122,13 @@ def sweep_headline(sweep: Sweep) -> str:
 
 
 def benchmark_headline(benchmark: Benchmark) -> str:
-    """Who ranks first."""
-    name, best = next(benchmark.ranking().iterrows())
+    """Say who ranks first, and call a tie a tie."""
+    ranking, problems = benchmark.ranking(), len(benchmark.parts)
+    if (first := ranking[ranking["rank"] == 1]).empty:
+        return "No policy ranks first: none kept the promise for less than locking down for ever."
+    name, best = next(first.iterrows())
+    tied = " and ".join(f"“{other}”" for other in first.index[1:])
     return (
-        f"“{name}” ranks first. It kept the cap in {number(best['within_cap'], 'within_cap')} "
-        f"of all runs, at {number(best['cost_ratio'], 'cost_ratio')} times the cost of "
-        "clairvoyant MPC."
+        f"“{name}” ranks first{f', in a tie with {tied}' if tied else ''}. It kept the promise on "
+        f"{best['kept']:.0f} of {problems} problems, and scores {number(best['score'], 'score')}."
     )

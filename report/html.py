@@ -1,12 +1,15 @@
 """The report: one HTML file that needs nothing else, built from stored results alone."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from ..inputs.errors import InputError
+from ..inputs.spec import look_up
 from ..scenarios import files
 from ..scenarios.experiments.benchmarking import Benchmark
 from ..scenarios.experiments.collection import in_words
+from ..scenarios.experiments.suites import REFERENCES
 from ..scenarios.experiments.sweeps import Sweep
 from ..scenarios.results import folder, provenance
 from ..scenarios.results.results import Results
@@ -21,20 +24,25 @@ _GLYPHS = dict(zip("osD^vPX<>*", "●■◆▲▼✚✖◀▶★", strict=True))
 
 
 def write_report(
-    results: Results | Sweep | Benchmark, path: str | Path, *, command: str | None = None
+    results: Results | Sweep | Benchmark,
+    path: str | Path,
+    *,
+    command: str | None = None,
+    baseline: Any = None,
 ) -> Path:
     """Save results to a folder if they are not there yet, and write its report.html.
 
-    `command` is shown as the way to reproduce them.
+    `command` is shown as the way to reproduce them. `baseline` is the policy, or a sweep's point,
+    from which the differences are taken.
     """
-    path = Path(path)
+    path, shown = Path(path), chosen(results, None, baseline)
     with folder.claimed(path, results.manifest, overwrite=False) as finished:
         if not finished:
             results.save(path)
         stored = folder.read_manifest(path)
         if command is not None:
             folder.write_manifest(path, stored := stored | {"command": command})
-        folder.write(path / "report.html", _page(results, path, stored.get("command")))
+        folder.write(path / "report.html", _page(shown, path, stored.get("command")))
         drawn = isinstance(results, Results) and "prevalence" in results.trajectories
         if drawn or isinstance(results, Sweep):
             with drawing_on(Sheet(detached=True), {}):
@@ -42,14 +50,35 @@ def write_report(
     return path / "report.html"
 
 
-def rebuild_report(path: str | Path) -> Path:
+def rebuild_report(path: str | Path, *, baseline: Any = None) -> Path:
     """Write the report of a stored run, sweep or benchmark again. No user's code is run."""
-    return write_report(stored_study(path), path)
+    return write_report(stored_study(path), path, baseline=baseline)
+
+
+def chosen(
+    study: Results | Sweep | Benchmark, policies: Sequence[str] | None, baseline: Any
+) -> Results | Sweep | Benchmark:
+    """Give a study with only some policies, and with a baseline for its differences."""
+    if isinstance(study, Results):
+        return study.select(policies, baseline) if policies or baseline else study
+    policies = [policies] if isinstance(policies, str) else policies
+    names = [look_up(name, study.policies, "policy") for name in policies or study.policies]
+    if isinstance(study, Benchmark):
+        baseline = baseline and look_up(baseline, study.policies, "baseline")
+        names += [*REFERENCES, baseline]
+    elif baseline is not None:
+        study._place(baseline, "baseline")
+    parts = (part.select([n for n in names if n in part.policies]) for part in study.parts)
+    return type(study)(
+        study.manifest | {"baseline": baseline}, (*parts,) if policies else study.parts
+    )
 
 
 def stored_study(path: str | Path) -> Results | Sweep | Benchmark:
     """Whatever a results folder holds."""
     kind = folder.read_manifest(Path(path)).get("kind")
+    if kind == "tuning":
+        raise InputError(f"{path} holds a tuning, which has no report. Run its tuned.toml.")
     if kind not in _KINDS:
         raise InputError(f"{path} holds results of the unknown kind {kind!r}.")
     study: Results | Sweep | Benchmark = _KINDS[kind].load(path)

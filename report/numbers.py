@@ -13,6 +13,9 @@ _FORMATS = {
     "cost": ".1f",
     "sdi": ".1f",
     "cost_ratio": ".2f",
+    "score": ".2f",
+    "movement": ".1f",
+    "higher": ".2f",
     "final_size": ".3f",
     "excess": ".3f",
 }

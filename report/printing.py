@@ -2,11 +2,11 @@
 
 import re
 import textwrap
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..inputs.errors import InputError, under
 from ..inputs.spec import look_up
@@ -17,8 +17,9 @@ from ..scenarios.results.results import Results
 from ..scenarios.results.style import Sheet, drawing_on, printable
 from . import figures, findings, tables
 from .choice import plot_choice
-from .html import stored_study
+from .html import chosen, stored_study
 from .pictures import save
+from .sections import can_be_paired
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -72,20 +73,32 @@ def export(
     width: str | float = "column",
     format: str = "pdf",
     overwrite: bool = False,
+    policies: Sequence[str] | None = None,
+    baseline: Any = None,
 ) -> list[Path]:
     """Write a study's figures and tables into a folder, and give the files' paths.
 
     `study` may be a results folder. `width` is that of `for_print`; `format` is pdf, svg or png.
+    `policies` are the only ones to show. `baseline` is the policy, or a sweep's point, from which
+    the differences are taken.
     """
     with under("format"):
         format = look_up(format, ("pdf", "svg", "png"), "format")
     sheet = Sheet(_inches(width), detached=True)
     path = Path(path)
     study = stored_study(study) if isinstance(study, str | Path) else study
+    study = chosen(study, policies, baseline)
     drawn = {path / f"{name}.{format}": draw for name, draw in _figures(study)}
     shown = {"summary": _main_table(study)}
     if isinstance(study, Results) and (pairs := findings.baselines(study)):
         shown["differences"] = tables.differences(study, pairs, tables.main_metrics(study))
+    elif isinstance(study, Sweep) and can_be_paired(study):
+        shown["differences"] = tables.point_differences(study, baseline)
+    elif isinstance(study, Benchmark):
+        shown["chances"] = tables.chances(study)
+        if baseline := study.manifest.get("baseline"):
+            others = {name: baseline for name in study.ranking().index if name != baseline}
+            shown["differences"] = tables.differences(study, others, ["within_cap", "cost_ratio"])
     texts = {
         path / f"{name}.{ending}": write(table)
         for name, table in shown.items()
@@ -116,6 +129,7 @@ def _inches(width: str | float) -> float:
 
 def _figures(study: Results | Sweep | Benchmark) -> Iterator[tuple[str, Callable[[], "Figure"]]]:
     if isinstance(study, Benchmark):
+        yield "ranking", partial(figures.plot_ranking, study)
         for metric in ("within_cap", "cost_ratio"):
             yield metric, partial(figures.plot_suite, study, metric)
     elif isinstance(study, Sweep):

@@ -11,8 +11,9 @@ from ..scenarios.experiments.collection import Collection
 from ..scenarios.experiments.sweeps import Sweep
 from ..scenarios.loop.batch import ALL_RUNS, NO_DAY
 from ..scenarios.results.plots import Overview
-from ..scenarios.results.results import Results
+from ..scenarios.results.results import Results, derived
 from ..scenarios.results.style import canvas, legend
+from ..scenarios.results.variants import tuned_options
 from . import caveats, figures, findings, tables
 from .choice import plot_choice
 from .pictures import inline
@@ -73,6 +74,8 @@ def of_run(results: Results) -> Iterator[Section]:
     if pairs := findings.baselines(results):
         table = tables.differences(results, pairs, tables.main_metrics(results))
         yield Section("Differences", tables=[table])
+    if "within_cap" in derived(results.manifest) and (table := tables.breaches(results)).rows:
+        yield Section("What goes with a breach", tables=[table])
     if drawn and facts["closed"] and facts["herd_threshold"] is not None:
         panels = [inline(partial(figures.plot_phase, results))]
         yield Section("Phase portrait", "The same one epidemic, under each policy.", panels=panels)
@@ -105,21 +108,41 @@ def of_sweep(sweep: Sweep) -> Iterator[Section]:
     panels = [inline(partial(front, metric)) for metric in ("final_size", "peak")]
     yield Section("The front of cost", text, panels=panels)
     yield Section("Every point", tables=[tables.points(sweep)])
+    if can_be_paired(sweep):
+        yield Section(
+            "Differences between points",
+            tables=[tables.point_differences(sweep, sweep.manifest.get("baseline"))],
+        )
     yield _notes(sweep)
+
+
+def can_be_paired(sweep: Sweep) -> bool:
+    """Whether another point has a policy of the first."""
+    return any({*part.policies} & {*sweep.parts[0].policies} for part in sweep.parts[1:])
 
 
 def of_benchmark(benchmark: Benchmark) -> Iterator[Section]:
     """The ranking, its paired differences, and each scenario."""
-    yield Section("Ranking", tables=[tables.ranking(benchmark)])
-    best, *others = benchmark.ranking().index
-    if others:
-        metrics = ["within_cap", "excess", "peak", "cost"]
+    panels = [inline(partial(figures.plot_ranking, benchmark))]
+    yield Section("Ranking", tables=[tables.ranking(benchmark)], panels=panels)
+    best = benchmark.manifest.get("baseline") or benchmark.ranking().index[0]
+    if others := [name for name in benchmark.ranking().index if name != best]:
+        yield Section("Who beats whom", tables=[tables.chances(benchmark)])
+        metrics = ["within_cap", "excess", "cost_ratio", "movement"]
         table = tables.differences(benchmark, dict.fromkeys(others, best), metrics)
-        yield Section("Against the first", tables=[table])
-    metrics = ["within_cap", "excess", "cost_ratio"]
+        yield Section(
+            "Against the baseline" if benchmark.manifest.get("baseline") else "Against the first",
+            tables=[table],
+        )
+    metrics = ["score", "within_cap", "cost_ratio"]
     panels = [inline(partial(figures.plot_suite, benchmark, metric)) for metric in metrics]
     yield Section("By scenario", panels=panels)
-    yield Section("Every scenario", tables=[tables.by_scenario(benchmark)])
+    tuned = [
+        f"On {name}, {text}"
+        for name, part in benchmark._by_name().items()
+        for text in tuned_options(part.manifest)
+    ]
+    yield Section("Every scenario", tables=[tables.by_scenario(benchmark)], remarks=tuned)
     yield _notes(benchmark)
 
 

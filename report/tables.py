@@ -9,6 +9,9 @@ import pandas as pd
 from ..controllers.compliance import NOISY_RUN
 from ..scenarios.experiments.benchmarking import Benchmark
 from ..scenarios.experiments.collection import Collection
+from ..scenarios.experiments.collection import in_words as label_in_words
+from ..scenarios.experiments.suites import BLIND_REFERENCE
+from ..scenarios.experiments.sweeps import Sweep
 from ..scenarios.loop.metrics import peak_column
 from ..scenarios.results.results import Results
 from ..scenarios.results.variants import in_words, unit_of
@@ -21,7 +24,12 @@ _HEADINGS = {
     "within_cap": "Within the cap",
     "within_totals": "Within the totals",
     "cost": "Cost (level-days)",
-    "cost_ratio": "Cost over clairvoyant",
+    "cost_ratio": "Cost ratio",
+    "kept": "Promises kept",
+    "entered": "Problems entered",
+    "breach": "Median with a breach",
+    "no_breach": "Median without",
+    "higher": "Chance that a breach drew more",
     "days_over_prevalence": "Days over",
     "load_over_prevalence": "Load over",
     "shielded": "Orders raised",
@@ -31,7 +39,6 @@ _HEADINGS = {
     "error": "Median error",
     "coverage": "90% interval covers",
 }
-_RANKING = ("within_cap", "days_over_prevalence", "load_over_prevalence", "excess", "cost_ratio")
 _MOST_ROWS = 2000
 
 
@@ -135,7 +142,7 @@ def summary(results: Results, *, brief: bool = False) -> Table:
     said.append("Sizes and peaks are shares of the population, unless in people.")
     if not brief:
         loads = [name.replace("days_", "load_", 1) for name in over]
-        rest = ["within_totals", "excess", "deaths", "switches", "shielded"]
+        rest = ["within_totals", "excess", "deaths", "switches", "movement", "shielded"]
         mishaps = [name for name in ("failures", "missing") if frame[name].any()]
         metrics += [*over, *loads, *rest, *scenario.get("metrics", ()), *mishaps]
         if over:
@@ -171,23 +178,69 @@ def ranking(benchmark: Benchmark, *, brief: bool = False) -> Table:
     """The entrants, best first, and then the references."""
     frame = pd.concat([benchmark.ranking(), benchmark.references()])
     frame = frame.rename_axis("policy").reset_index()
-    metrics = [name for name in _RANKING if not (brief and name.startswith("load"))]
-    metrics += (
-        ["seconds_per_decision"] if brief else ["switches", "seconds_per_decision", "missing"]
-    )
+    alike = all(part.manifest["goal"]["caps"].keys() == {"prevalence"} for part in benchmark.parts)
+    sized = all(part.manifest["model"]["size_limit"] is not None for part in benchmark.parts)
+    over = ["days_over_prevalence", *["load_over_prevalence"] * (not brief)] * alike
+    metrics = ["rank", "score", "kept", "within_cap", *over, *["excess"] * sized, "cost_ratio"]
+    metrics += ["movement", *["switches"] * (not brief), "seconds_per_decision"]
+    metrics += ["entered"] * bool((benchmark.ranking()["entered"] < len(benchmark.parts)).any())
+    metrics += ["missing"] * (not brief or bool(frame["missing"].any()))
+    references = benchmark.summary()["reference"].groupby(level="scenario", sort=False).first()
+    blind = ", ".join(references.index[references == BLIND_REFERENCE])
     caption = (
-        "Ranked by the share of all runs within the cap (in steps of 5%), then the median excess "
-        "(in steps of 0.01), then the median cost over clairvoyant MPC's. Days and load over the "
-        "cap are means. The clairvoyant policies know the truth, and are not ranked. What the one "
-        "with a risk costs more is the price of noise, and any cost beyond it that of ignorance."
+        "A policy scores on each problem where it keeps the promise: "
+        "0 at the cost of locking down for ever, and 1 at that of clairvoyant MPC"
+        + (f" or, on {blind}, of MPC at risk 0.05 ({BLIND_REFERENCE})" if blind else "")
+        + ". The mean has its 95% bootstrap interval. A rank is 1 more than the number of policies "
+        "that surely score higher, so ties share one. Movement is the sum of all changes of level. "
+        "The references are not ranked."
     )
     return tabulate(frame, ["policy"], metrics, caption=caption)
 
 
+def chances(benchmark: Benchmark) -> Table:
+    """A row and a column for each entrant."""
+    frame = benchmark.chances()
+    rows = [
+        [
+            Cell(name, name),
+            *(Cell(p, "" if name == other else f"{p:.0%}") for other, p in row.items()),
+        ]
+        for name, row in frame.to_dict("index").items()
+        if isinstance(name, str)
+    ]
+    caption = "The chance that a row's policy beats a column's. From 2.5% to 97.5% is a tie."
+    return Table(["Policy", *frame.columns], 1, rows, list(frame.index), caption)
+
+
 def by_scenario(benchmark: Benchmark) -> Table:
     """A row for each scenario and policy."""
-    metrics = [_RANKING[0], "peak", *_RANKING[1:], "switches", "seconds_per_decision", "missing"]
-    return tabulate(benchmark.summary().reset_index(), ["scenario", "policy"], metrics)
+    metrics = ["score", "within_cap", "excess", "cost", "objective", "cost_ratio", "movement"]
+    frame = benchmark.summary().reset_index()
+    return tabulate(frame, ["scenario", "policy"], [*metrics, "seconds_per_decision", "missing"])
+
+
+def breaches(results: Results) -> Table:
+    """A row for each policy and drawn parameter whose link with a breach is beyond chance."""
+    frame = results.breaches().reset_index()
+    frame = frame[(frame["higher_low"] > 0.5) | (frame["higher_high"] < 0.5)]
+    caption = "Parameters that go with a breach. A chance of 0.5 would be no link."
+    metrics = ["breaches", "breach", "no_breach", "higher"]
+    return tabulate(frame, ["policy", "parameter"], metrics, caption=caption)
+
+
+def point_differences(sweep: Sweep, baseline: Any = None) -> Table:
+    """Each point of a sweep less one of them."""
+    frame: Any = sweep.compare(baseline=baseline).unstack("metric", sort=False)
+    endings = {"difference": "", "low": "_low", "high": "_high", "runs": "_runs"}
+    frame.columns = pd.Index(
+        [f"{metric}{endings[part]}" for part, metric in frame.columns.to_list()]
+    )
+    place = 0 if baseline is None else sweep._place(baseline, "baseline")
+    label = label_in_words(sweep.manifest["labels"][place])
+    caption = f"Mean differences from {label}, on the same epidemics, with their 95% intervals."
+    labels, metrics = [*sweep.keys, "policy"], main_metrics(sweep.parts[0])
+    return tabulate(frame.reset_index(), labels, metrics, signed=True, caption=caption)
 
 
 def differences(

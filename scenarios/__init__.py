@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .realdata.fitting import Fit, fit
     from .realdata.levels import read_index
     from .results.results import Results
+    from .tuning.tuning import Tuning, tune
 
 # These need pandas, which a worker process should not have to import.
 _ON_DEMAND = {
@@ -40,6 +41,8 @@ _ON_DEMAND = {
     "Results": "results.results",
     "Sweep": "experiments.sweeps",
     "sweep": "experiments.sweeps",
+    "Tuning": "tuning.tuning",
+    "tune": "tuning.tuning",
 }
 
 __all__ = [
@@ -54,6 +57,7 @@ __all__ = [
     "Scenario",
     "Sweep",
     "Truth",
+    "Tuning",
     "advise",
     "backtest",
     "benchmark",
@@ -67,6 +71,7 @@ __all__ = [
     "reproduce",
     "run",
     "sweep",
+    "tune",
 ]
 
 

@@ -2,27 +2,31 @@
 
 import copy
 import inspect
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Mapping
 from difflib import get_close_matches
 from functools import cached_property, partial
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, StrictBool
 
-from ..controllers import Abilities, Controller, Goal, Situation
+from ..controllers import Abilities, Controller, Goal, Situation, Threshold
 from ..controllers.contract import Planner
 from ..controllers.objective import Objective
-from ..estimators import Belief, Clairvoyant, Estimator, Reports
+from ..controllers.rules.counts import RuleOnReports
+from ..estimators import Belief, Clairvoyant, Estimator, Knowledge, Reports
 from ..estimators.oracles import Oracle
 from ..inputs.errors import InputError, suggest, under
+from ..inputs.signatures import signature_of
 from ..inputs.spec import Count, Positive, PositiveShare, Spec, Whole, canonical, look_up, rekey
 from ..plant import Model, Uncertainty
 from .assumptions import WARY
 from .own_code import describe
 from .plugins import CONTROLLERS, DEFAULT_ESTIMATOR, ESTIMATORS, Family
+from .tuning.ranges import Range
 
 DEFAULT_EVERY = 7
-_YIELDING_KEYS = ("assumes", "shield")
+_YIELDING_KEYS = ("assumes", "shield", "tune")
 """A controller that has an option of one of these names gets it, and the policy does not."""
 
 
@@ -59,6 +63,9 @@ class Policy(Spec):
     table."""
     shield: Annotated[PositiveShare, Field(lt=1)] | None = None
     """Its orders are raised as far as this chance of ever breaking a cap requires."""
+    tune: StrictBool | dict[str, Any] = False
+    """Options to tune before it runs, each with its range. True: those that its controller
+    declares, less any that are given."""
     options: dict[str, Any] = Field(default_factory=dict)
     """Keyword arguments for a controller of your own."""
 
@@ -78,12 +85,16 @@ class Policy(Spec):
                 settings[key] = own.pop(key)
         if not isinstance(own.get("options", {}), dict):
             raise InputError("needs a table such as { key = value }.", "options")
-        own["controller"], own["options"] = _controller(
-            own["controller"], own.get("options", {}) | settings
-        )
+        options = own.get("options", {}) | settings
+        with under("tune"):
+            own["tune"], options = _to_tune(own["controller"], own.get("tune", False), options)
+        own["controller"], own["options"] = _controller(own["controller"], options)
+        if not own["tune"]:
+            del own["tune"]
         _check_clash(own)
         if _abilities(own["controller"], own["options"]).needs_feedback or own.get("shield"):
-            own.setdefault("estimator", DEFAULT_ESTIMATOR)
+            on_reports = isinstance(own["controller"], RuleOnReports)
+            own.setdefault("estimator", "reports" if on_reports else DEFAULT_ESTIMATOR)
         if "estimator" in own:
             with under("estimator"):
                 own["estimator"] = _estimator(own["estimator"])
@@ -106,6 +117,29 @@ class Policy(Spec):
 
     def _abilities(self) -> Abilities:
         return _abilities(self.controller, self.options)
+
+    def _ranges(self, knowledge: Knowledge, goal: Goal, days: int) -> dict[str, Range]:
+        """Give the options to tune. Without a table of them, they are those that it declares."""
+        controller, given, options = self.controller, self.tune, _options_of(self.controller)
+        with under("tune"):
+            if not isinstance(given, dict):
+                given, stated = dict(self.abilities.ranges or {}), set(self.options)
+                if isinstance(controller, Planner):
+                    given = given or controller._ranges(knowledge, goal, days)
+                    stated = controller.model_fields_set
+                fixed = {name for name in stated if not options.get(name, _ANY).required}
+                given = {name: own for name, own in given.items() if name not in fixed}
+            if not given:
+                raise InputError(
+                    "its controller declares no ranges, beyond the options that are given. Name "
+                    "some, as in tune = { gain = [0.1, 10] }."
+                )
+            return _read_ranges(given, options)
+
+    def _with(self, options: Mapping[str, Any]) -> "Policy":
+        """Give the policy with some options set, and nothing left to tune."""
+        kept = {key: getattr(self, key) for key in self.model_fields_set - {"tune", "options"}}
+        return Policy(**kept, options=self.options | dict(options))
 
     def check(self, model: Model, truth: Model, goal: Goal, days: int) -> None:
         """Refuse a policy that does not fit its scenario."""
@@ -175,6 +209,7 @@ class Policy(Spec):
             "delay": self.delay,
             "modulate": self.modulate,
             "shield": self.shield,
+            "tune": self.tune,
         }
         stated = self.assumes
         settings["assumes"] = (
@@ -228,13 +263,70 @@ def estimator_for_run(policy: Policy) -> Estimator | Oracle | Reports:
 
 def takes_option(controller: Any, option: str) -> bool:
     """Whether a controller has an option of this name."""
-    controller = CONTROLLERS.find(controller)
+    return bool({option, "**"} & set(map(canonical, _options_of(CONTROLLERS.find(controller)))))
+
+
+class _Option(NamedTuple):
+    """What a controller's signature says of one option."""
+
+    required: bool = False
+    kind: Any = None
+    """int or float, if its annotation or its default says so."""
+
+
+_ANY = _Option()
+
+
+def _options_of(controller: Any) -> dict[str, _Option]:
     kind = controller if inspect.isclass(controller) else type(controller)
     if issubclass(kind, Planner):
-        return option in kind.model_fields
+        return {
+            name: _Option(field.is_required(), _number_type(repr(field.annotation), field.default))
+            for name, field in kind.model_fields.items()
+        }
     function = controller if kind is controller else getattr(controller, "plan", controller)
-    parameters = inspect.signature(function).parameters.values() if callable(function) else ()
-    return any(canonical(p.name) == option or p.kind is p.VAR_KEYWORD for p in parameters)
+    parameters = signature_of(function).parameters.values() if callable(function) else ()
+    return {
+        "**" if p.kind is p.VAR_KEYWORD else p.name: _Option(
+            p.default is p.empty, _number_type(repr(p.annotation), p.default)
+        )
+        for p in parameters
+    }
+
+
+def _number_type(annotation: str, default: Any) -> Any:
+    if re.search(r"\bfloat\b", annotation) or isinstance(default, float):
+        return float
+    return int if re.search(r"\bint\b", annotation) else None
+
+
+def _read_ranges(given: Mapping[str, Any], options: dict[str, _Option]) -> dict[str, Range]:
+    ranges = {}
+    for name, own in (given if "**" in options else rekey(given, options, "option")).items():
+        with under(name):
+            ranges[name] = Range.read(own, options.get(name, _ANY).kind)
+    return ranges
+
+
+def _to_tune(controller: Any, tune: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Check a policy's `tune`, and give a value to each tuned option that cannot go without."""
+    if not isinstance(tune, bool | Mapping):
+        raise InputError(f"needs true, or a table such as {{ gain = [0.1, 10] }}, not {tune!r}.")
+    if not tune:
+        return False, options
+    known = _options_of(controller)
+    ranges: Any = tune
+    if tune is True:
+        declared = getattr(getattr(controller, "abilities", None), "ranges", None)
+        ranges = {"on": [0.0, 0.02]} if controller is Threshold else declared or {}
+    given = set(map(canonical, options))
+    missing = {
+        name: own.middle
+        for name, own in _read_ranges(ranges, known).items()
+        if inspect.isclass(controller) or not isinstance(controller, Planner)
+        if known.get(name, _ANY).required and canonical(name) not in given
+    }
+    return tune if tune is True else dict(tune), missing | options
 
 
 def _controller(controller: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -260,7 +352,7 @@ def _check_clash(settings: dict[str, Any]) -> None:
             controller if inspect.isclass(controller) else getattr(controller, "plan", controller)
         )
         policy_keys = settings.keys() - {"options", *settings["options"]}
-        for key in inspect.signature(function).parameters.keys() & policy_keys:
+        for key in signature_of(function).parameters.keys() & policy_keys:
             raise InputError(
                 "is a key of every policy, and also a parameter of your controller. Give the "
                 f"controller's as options = {{ {key} = ... }}, or rename it.",
@@ -289,7 +381,7 @@ def _options(function: Any, options: dict[str, Any], beliefs: int) -> dict[str, 
 
     `beliefs` is 1 if a belief comes before them, and 0 for a constructor.
     """
-    signature = inspect.signature(function)
+    signature = signature_of(function)
     parameters = list(signature.parameters.values())
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
         names = [p.name for p in parameters[beliefs:] if p.name != "situation"]
@@ -307,7 +399,7 @@ def _options(function: Any, options: dict[str, Any], beliefs: int) -> dict[str, 
 
 def _wants_situation(function: Any, options: dict[str, Any]) -> bool:
     """Whether the second parameter is for the situation, not an option."""
-    second = list(inspect.signature(function).parameters.values())[1:2]
+    second = list(signature_of(function).parameters.values())[1:2]
     if not second or second[0].name in options or second[0].kind > second[0].VAR_POSITIONAL:
         return False
     return second[0].default is second[0].empty or second[0].name == "situation"

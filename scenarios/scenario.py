@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, StrictInt, model_validator
 
 from ..controllers import Goal
+from ..controllers.contract import Planner, check_level
+from ..controllers.rules.strength import Rule
 from ..estimators import Knowledge
 from ..estimators.oracles import Oracle
 from ..inputs import limits
@@ -222,6 +224,18 @@ class Scenario(Spec):
             known[policy.assumes] = replace(self.knowledge, uncertainty=uncertainty)
         return self.knowledge if policy.assumes is None else known[policy.assumes]
 
+    def _goal_of(self, policy: Policy) -> Goal:
+        """Give one policy's goal. A rule for several controls takes the others' ladder."""
+        rule = isinstance(policy.controller, Rule) and not policy.abilities.levels
+        return self._once(self._goal_with_ladder) if rule else self.goal
+
+    def _goal_with_ladder(self) -> Goal:
+        ladders = [p.abilities.levels for p in self.policies.values() if p.abilities.levels]
+        shared = ladders and all(ladder == ladders[0] for ladder in ladders)
+        if self.goal.levels or not shared or len(self.model.dynamics.controls) == 1:
+            return self.goal
+        return self.goal.replace(levels=ladders[0])
+
     def _assumed(self) -> dict[Any, Knowledge]:
         return {}
 
@@ -289,6 +303,8 @@ class Scenario(Spec):
         truth = self.plant.model
         with under("goal"):
             self.goal.check(self.model, self.days)
+            for package in self.goal.levels or ():
+                check_level(package, self.model, self.goal, "levels")
             if truth.dynamics is not self.model.dynamics:
                 self._check_truth(truth)
         for day, _ in self.truth.transmission:
@@ -308,6 +324,10 @@ class Scenario(Spec):
                 if isinstance(policy.controller, History) and (policy.feedback or not self.replay):
                     raise InputError("is only for `counterfactual`, and takes no estimator.")
                 policy.check(self.model, truth, self.goal, self.days)
+                if isinstance(policy.controller, Planner):
+                    policy.controller._check_reports(self.knowledge, self.goal)
+                if policy.tune:
+                    policy._ranges(self.knowledge, self.goal, self.days)
                 with under("assumes"):
                     knowledge = self.knowledge_of(policy)
                     _ = knowledge.prior  # building it checks it

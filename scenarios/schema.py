@@ -33,7 +33,7 @@ def schema() -> dict[str, Any]:
 
     settings = {
         key: of(Policy)["properties"][key]
-        for key in ("every", "delay", "modulate", "assumes", "shield", "options")
+        for key in ("every", "delay", "modulate", "assumes", "shield", "tune", "options")
     }
     estimator = {"anyOf": [named(ESTIMATORS), tables(ESTIMATORS, "kind", {})]}
     policy = tables(CONTROLLERS, "controller", {"estimator": estimator, **settings})

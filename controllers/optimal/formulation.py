@@ -90,6 +90,8 @@ class Formulation:
     feedback: bool
     reopened: bool
     """Whether there were measures, and they have been lifted."""
+    discount: float = 0.0
+    """The rate, for each day, at which an optimiser prefers later cost to earlier."""
     room: dict[str, float] = field(default_factory=dict)
     """For any cap: the fraction of it that moves after the next decision should stay under."""
     safe: Flags | None = None

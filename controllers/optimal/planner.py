@@ -4,19 +4,19 @@ import inspect
 import math
 from copy import copy
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
-from ...estimators import Belief
+from ...estimators import Belief, Knowledge
 from ...inputs import limits as sizes
 from ...inputs.errors import InputError, under
-from ...inputs.spec import Level, NonNegative, Positive, PositiveShare, Share, Whole, Word, table_or
+from ...inputs.spec import NonNegative, Positive, PositiveShare, Share, Whole, Word
 from ...plant import Model
 from ...plant.controls import BARE, Stairs
 from ...plant.schedule import TIME_TOLERANCE
 from ..contract import Abilities, Plan, Planner, Situation, central_state, check_level
-from ..goal import Amount, Goal, GoalError, Limits, by_output, size_floor
+from ..goal import Amount, Goal, GoalError, Ladder, Limits, by_output, size_floor
 from ..guard.guard import Account, Guard
 from ..moves import Rules
 from ..objective import Objective, Weights
@@ -27,12 +27,6 @@ from .formulation import Candidate, Formulation, meets
 from .nlp import continuous
 from .problem import Aim, Problem, Setting, formulate, objective_for, schedule_of
 from .search import forward_search
-
-if TYPE_CHECKING:
-    Ladder = tuple[float | dict[str, float], ...]
-else:
-    _PACKAGES = tuple[table_or(Level, Level), ...]
-    Ladder = Annotated[_PACKAGES, Field(min_length=1, max_length=sizes.LEVELS)]
 
 
 class _Terms(NamedTuple):
@@ -120,8 +114,9 @@ class Optimal(Planner):
             raise InputError("needs a final size under [goal] to apply to.", "final_size_at")
         steps = min(days, self.horizon or days) / (self.step or 1)
         controls = len(goal.limits(model).controls)
+        ladder = self.levels or goal.levels
         width = len(model.dynamics.names) + controls
-        if steps > sizes.PLAN_STEPS or (not self.levels and steps * width**2 > sizes.PLAN_NUMBERS):
+        if steps > sizes.PLAN_STEPS or (not ladder and steps * width**2 > sizes.PLAN_NUMBERS):
             most = min(sizes.PLAN_STEPS, sizes.PLAN_NUMBERS // width**2)
             raise InputError(
                 f"a plan for this model may have {most} steps. Take a longer step or a horizon.",
@@ -140,7 +135,7 @@ class Optimal(Planner):
         at_end = self.final_size_at == "horizon" or not goal.after_release
         return Problem(
             belief=belief,
-            minimise=self.weights or self.minimise,
+            minimise=self._aim(goal),
             smooth=terms.smooth,
             caps={name: cap * (1 - terms.margin) for name, cap in limits.caps.items()},
             end_caps=dict(terms.end_caps),
@@ -166,7 +161,7 @@ class Optimal(Planner):
             return Plan(schedule, memory=Memory(last, account))
 
         guard = Guard(belief, situation, moves, risk, account) if risk else None
-        best, planned = None if self.levels else problem.finished(), problem
+        best, planned = problem.finished() if moves.packages is None else None, problem
         if best is None:
             planned = _with_room(problem, guard) if guard else problem
             best = self._solve(planned, last)
@@ -192,13 +187,20 @@ class Optimal(Planner):
         known: dict[Limits, _Terms] = self._once(dict)
         if (limits := goal.limits(model)) not in known:
             rules, own = Rules.of(self.abilities, model, goal), self._unless_redefined
-            objective = objective_for(self.weights or self.minimise, model)
+            objective = objective_for(self._aim(goal), model)
             with under("end_caps"):
                 end_caps = by_output(own("end_caps") or {}, model, positive=True)
             known[limits] = _Terms(
                 rules, objective, own("smooth") or 0.0, own("margin") or 0.0, end_caps
             )
         return known[limits]
+
+    def _aim(self, goal: Goal) -> Any:
+        stated = "minimise" in self.model_fields_set
+        return self.weights or (self.minimise if stated else goal.minimise or self.minimise)
+
+    def _ranges(self, knowledge: Knowledge, goal: Goal, days: int) -> dict[str, Any]:
+        return {"margin": [0.0, 0.8]}
 
     def _unless_redefined(self, option: str) -> Any:
         """An option's value, or None if a subclass with code of its own has taken the name."""

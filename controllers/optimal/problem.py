@@ -21,6 +21,7 @@ from ..contract import Situation, Status, central_state
 from ..goal import Amount, by_output, need_final_size, size_floor
 from ..moves import Rules
 from ..objective import Objective, Weights
+from ..rolling import DISCOUNT
 from .binding import binding
 from .fallback import FALLBACK, fallback_rule
 from .feasibility import judge
@@ -195,6 +196,7 @@ def formulate(problem: Problem) -> Formulation:
         size_at_end=size_at_end,
         released=goal.after_release and (not feedback or moves.end >= situation.days),
         feedback=feedback,
+        discount=DISCOUNT * (goal.open_ended and feedback and objective.is_cost),
         reopened=bool(situation.past) and not rules.limits.any_measures(moves.current),
     )
 

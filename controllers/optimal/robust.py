@@ -28,7 +28,7 @@ class DoMPC(MPC):
 
     def check(self, model: Model, goal: Goal, days: int) -> None:
         super().check(model, goal, days)
-        if self.levels is not None:
+        if self.levels or goal.levels:
             raise InputError(
                 "do-mpc hands levels to Bonmin, which knows no dwell time and returns no measures "
                 "when it fails. Use the 'mpc' controller for quantised plans.",

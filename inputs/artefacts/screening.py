@@ -242,8 +242,14 @@ def by_day(counts: Floats, spans: Ints, weekdays: Floats | None = None) -> Float
 
 
 def _stands_out(count: float, sides: tuple[Floats, Floats], direction: int) -> bool:
-    """Whether a count is far above, or under, the median on each side that has one."""
+    """Whether a count is far above, or under, the median on each side that has one.
+
+    After a steady rise or fall, it must also stand out from the next step of that.
+    """
     medians = [np.nanmedian(side) for side in sides if np.isfinite(side).any()]
+    steps = (sides[0][1:] + 0.5) / (sides[0][:-1] + 0.5)
+    if len(steps) == NEIGHBOURS - 1 and (steps**direction > 1).all():
+        medians.append(sides[0][-1] * np.median(steps))
     return all(((count + 0.5) / (own + 0.5)) ** direction > math.sqrt(_FAR_OFF) for own in medians)
 
 

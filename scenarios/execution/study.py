@@ -1,81 +1,43 @@
 """Running scenarios: share out the batches, and keep each as it arrives."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...inputs.errors import InputError
 from ...inputs.spec import look_up
 from ...plant.numerics import interrupts
 from ..loop.batch import Batch
 from ..loop.closed_loop import Loop, Orders, Watch
 from ..loop.open_loop import plan_once
-from ..policy import Policy
 from ..results import folder, manifest
 from ..scenario import Scenario
+from ..tuning.search import tuned
+from .effort import MOST_IN_STEP, Execution, Progress, check_count, run_cost
 from .packing import pack
 from .tasks import BatchTask, SharedWork, one_thread_each
-from .workers import available, execute
+from .workers import execute
 
 if TYPE_CHECKING:
     from ..results.results import Results
 
-Progress = Callable[[int, int], None]
-
 KEEP = 100
 _BATCH_NUMBERS = 2_000_000
 """States in one open-loop batch, which bounds its memory."""
-_RULE_COST, _OPTIMISER_COST = 100, 1000
-"""About how many open-loop runs cost as much as one under feedback."""
-_SIMULATOR_COST = 1000
-"""The same for a run of a simulator, of which nothing is known."""
 _PLAN_COST = 300_000
 """About how many open-loop days cost as much as optimising a plan."""
-_WORTH_WORKERS = 10_000_000
-"""Open-loop days of work that take about as long as starting the workers."""
 _PARTS = 8
 """A feedback policy's runs are split into so many batches for each worker, to keep all busy. One
 worker does that only to keep them or to show progress, since a larger batch is quicker."""
 _BATCH_COST = 8000
 """The most of a feedback batch, in open-loop runs. An interruption loses those under way."""
-_MOST_IN_STEP = 40
-"""Feedback runs that advance together. The filters of many more no longer fit the cache."""
 _MOST_SLOW_RUNS = 256
 """The most open-loop runs in a batch, with demographic noise or a user's metrics."""
-_MOST_WORKERS = 1024
 _WORKERS_OF_A_CLUSTER = 16
 """For how many the batches are sized, where a scheduler decides the true number."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class Execution:
-    """How work is done. None of it changes a result."""
-
-    workers: int | None = None
-    scheduler: Any = None
-    batch: int | None = None
-    progress: Progress | None = None
-
-    def __post_init__(self) -> None:
-        for name in ("workers", "batch"):
-            check_count(getattr(self, name), name, 1)
-        if self.workers is not None and self.workers > _MOST_WORKERS:
-            raise InputError(
-                f"the limit is {_MOST_WORKERS} local workers. Use a scheduler for more.", "workers"
-            )
-        if self.workers is not None and self.scheduler is not None:
-            raise InputError("a scheduler has its own workers. Give one or the other.", "workers")
-
-
-def check_count(value: Any, name: str, least: int) -> None:
-    """Refuse an argument that is neither left out nor a large enough whole number."""
-    if value is not None and not (isinstance(value, int | np.integer) and value >= least):
-        raise InputError(f"needs a whole number of at least {least}, not {value!r}.", name)
 
 
 def run(
@@ -89,7 +51,7 @@ def run(
     batch: int | None = None,
     progress: Progress | None = None,
 ) -> "Results":
-    """Run every policy of a scenario on the same epidemics.
+    """Run every policy of a scenario on the same epidemics. Any with `tune` is tuned first.
 
     Args:
         scenario: A scenario, a TOML file, or a bundled name.
@@ -122,7 +84,7 @@ def replayed(scenario: Scenario, name: str, run: int, watch: Watch | None = None
     """The same, with a call after each decision."""
     from ..results.results import SCENARIOS, Results
 
-    scenario = scenario.replace(runs=run + 1)
+    scenario = tuned(scenario.replace(runs=run + 1), Execution(), None, only=name)[0]
     with interrupts.watched(), one_thread_each():
         loop = Loop(scenario, name, range(run, run + 1), run + 1, strict=True)
         if scenario.policies[name].feedback:
@@ -148,9 +110,9 @@ def as_scenario(scenario: Scenario | str | Path) -> Scenario:
 class Study:
     """One scenario on its way to results."""
 
-    def __init__(self, scenario: Scenario, keep: int) -> None:
+    def __init__(self, scenario: Scenario, keep: int, **tuning: Any) -> None:
         check_count(keep, "keep", 0)
-        self.scenario = scenario
+        self.scenario, self._tuning = scenario, tuning
         self.manifest = manifest.describe(scenario, keep)
         self.results: Results | None = None
         self._folder: Path | None = None
@@ -158,15 +120,14 @@ class Study:
         self._batches: list[Batch] = []
         self._done = np.zeros((len(scenario.policies), scenario.runs), dtype=bool)
         policies = scenario.policies.values()
-        simulated = _SIMULATOR_COST * bool(scenario.truth.simulator)
-        self._costs = np.array([_cost(policy) + simulated for policy in policies])
+        self._costs = np.array([run_cost(scenario, policy) for policy in policies])
         optimised = [not p.feedback and p.abilities.optimises for p in policies]
         self._plan_costs = _PLAN_COST * np.array(optimised)
 
     def plan(self) -> None:
         """Make the open-loop plans now, to refuse a goal out of reach before any other work."""
         for name, policy in self.scenario.policies.items():
-            if not policy.feedback:
+            if not (policy.feedback or policy.tune):
                 self._shared.plan(name, refuse=True)
         self._plan_costs[:] = 0
 
@@ -181,6 +142,15 @@ class Study:
             folder.tidy(path)
         for batch in folder.stored_batches(path, self.manifest["study"]):
             self._take(batch)
+
+    def tune(self, execution: Execution) -> None:
+        """Tune the policies that ask for it. The study keeps its identity, so that it resumes."""
+        if self.results is None and any(p.tune for p in self.scenario.policies.values()):
+            kept = self._folder and self._folder / "batches"
+            self.scenario, found = tuned(self.scenario, execution, kept, **self._tuning)
+            self._shared = SharedWork(self.scenario, self._shared.plans)
+            described = manifest.describe(self.scenario, self.manifest["keep"])
+            self.manifest = described | {"study": self.manifest["study"], "tuned": found}
 
     @property
     def work(self) -> tuple[int, int]:
@@ -223,7 +193,8 @@ class Study:
             self._batches = []
             if self._folder is not None:
                 self.results.save(self._folder)
-        SCENARIOS[self.results] = self.scenario
+        if not any(policy.tune for policy in self.scenario.policies.values()):
+            SCENARIOS[self.results] = self.scenario
         return self.results
 
     def _take(self, batch: Batch) -> None:
@@ -236,22 +207,20 @@ class Study:
         fits = max(_BATCH_NUMBERS // (scenario.days * len(scenario.plant.model.dynamics.names)), 1)
         if scenario.policies[name].feedback:
             even = math.ceil(scenario.runs / max(parts, 1 if self._folder is None else _PARTS))
-            return min(even, _BATCH_COST // _cost(scenario.policies[name]), _MOST_IN_STEP, fits)
+            return min(
+                even, _BATCH_COST // run_cost(scenario, scenario.policies[name]), MOST_IN_STEP, fits
+            )
         slow = scenario.uncertainty.demographic or scenario.metrics
         return min(fits, _MOST_SLOW_RUNS) if slow else fits
 
 
-def _cost(policy: Policy) -> int:
-    if not policy.feedback:
-        return 1
-    return _OPTIMISER_COST if policy.abilities.optimises else _RULE_COST
-
-
 def finish(studies: Sequence[Study], execution: Execution) -> list["Results"]:
     """Run what is left of some studies, on one set of workers."""
+    for study in studies:
+        study.tune(execution)
     work = [study.work for study in studies]
     done, total = (sum(part) for part in zip(*work, strict=True))
-    workers = execution.workers or (available() if total - done > _WORTH_WORKERS else 1)
+    workers = execution.workers_for(total - done)
     travel = workers > 1 or execution.scheduler is not None
     parts = _PARTS * (workers if execution.scheduler is None else _WORKERS_OF_A_CLUSTER)
     parts = parts if travel or execution.progress else 1

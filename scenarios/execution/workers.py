@@ -167,7 +167,11 @@ def _serve(parent: int, _: Any) -> None:
 
 
 @contextmanager
-def _cluster(scheduler: Any) -> Iterator[_Pool]:
+def connected(scheduler: Any) -> Iterator[Any]:
+    """Give a Dask client for a scheduler's address. A client, or None, stays as it is."""
+    if not isinstance(scheduler, str):
+        yield scheduler
+        return
     try:
         import distributed
     except ImportError:
@@ -176,20 +180,23 @@ def _cluster(scheduler: Any) -> Iterator[_Pool]:
         ) from None
 
     with ExitStack() as stack:
-        client = scheduler
-        if isinstance(scheduler, str):
-            log = logging.getLogger("distributed.client")  # its failures are raised as well
-            stack.callback(log.setLevel, log.level)
-            log.setLevel(logging.CRITICAL)
-            try:
-                client = distributed.Client(
-                    scheduler, timeout=_CONNECT_SECONDS, set_as_default=False
-                )
-            except ValueError as error:
-                raise InputError(f"'{scheduler}' is no scheduler address: {error}") from None
-            except OSError:
-                raise WorkerError(f"no Dask scheduler answers at {scheduler}.") from None
-            stack.enter_context(client)
+        log = logging.getLogger("distributed.client")  # its failures are raised as well
+        stack.callback(log.setLevel, log.level)
+        log.setLevel(logging.CRITICAL)
+        try:
+            client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except ValueError as error:
+            raise InputError(f"'{scheduler}' is no scheduler address: {error}") from None
+        except OSError:
+            raise WorkerError(f"no Dask scheduler answers at {scheduler}.") from None
+        yield stack.enter_context(client)
+
+
+@contextmanager
+def _cluster(scheduler: Any) -> Iterator[_Pool]:
+    with connected(scheduler) as client:
+        import distributed
+
         executor = client.get_executor(pure=False)
         had_workers = True
 

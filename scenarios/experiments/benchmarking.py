@@ -1,64 +1,37 @@
-"""The benchmark: policies ranked over a suite of outbreaks that are each hard in another way."""
+"""The benchmark: policies ranked over problems that are each hard in another way."""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 
-from ...inputs.errors import InputError
+from ...controllers import Situation, towards
+from ...inputs.errors import InputError, under
 from ...inputs.spec import look_up
-from ..execution.study import Execution, Progress
+from .. import files
+from ..execution.effort import Execution, Progress, check_count
+from ..execution.study import run
 from ..plugins import DEFAULT_ESTIMATOR
 from ..policy import Policy
+from ..results import manifest
+from ..results.criteria import price_column
 from ..results.results import Results
 from ..results.statistics import paired, wilson
 from ..scenario import Scenario
+from . import scores as score_files
+from . import suites
 from .collection import Collection
-
-SUITE = (
-    "uncertain-outbreak",
-    "higher-transmission",
-    "variant",
-    "long-delay",
-    "sparse-reports",
-    "small-town",
-    "fast-disease",
-    "seijr",
-    "wrong-model",
-    "unknown-reporting",
-    "surveyed",
-    "jumps",
-)
-REFERENCE = "clairvoyant"
-"""MPC that knows the true model, state and parameters. Costs are measured against its."""
-SAFE_REFERENCE = "clairvoyant-risk-0.05"
-"""The same with a margin for future noise. Its extra cost is due to that noise, and what a policy
-costs beyond it is due to not knowing the truth."""
-RUNS = 20
+from .ranking import Scores, reference_of
+from .suites import REFERENCES, SUITES, Posed
 
 
-def built_in_policies(max_level: float) -> dict[str, Policy]:
-    """The policies that every benchmark ranks."""
-    levels = [0.0, max_level / 3, 2 * max_level / 3, max_level]  # Sereno's four
-    return {
-        "open-loop": Policy("optimal"),
-        "threshold": Policy("threshold", DEFAULT_ESTIMATOR, on=0.03),
-        "mpc": Policy("mpc"),
-        "mpc-risk-0.2": Policy("mpc", risk=0.2),
-        "mpc-risk-0.05": Policy("mpc", risk=0.05),
-        "mpc-quantised": Policy("mpc", risk=0.05, levels=levels, dwell=14),
-        "mpc-wary": Policy("mpc", risk=0.05, assumes="wary"),
-    }
+class _SuitesOwn(int):
+    """A default that stands for the chosen suite's own number."""
 
 
-def references() -> dict[str, Policy]:
-    """The two that know the truth. They always run, and are not ranked."""
-    return {
-        SAFE_REFERENCE: Policy("mpc", "clairvoyant", risk=0.05),
-        REFERENCE: Policy("mpc", "clairvoyant"),
-    }
+SUITE, RUNS = SUITES["classic"].scenarios, _SuitesOwn(SUITES["classic"].runs)
 
 
 class Benchmark(Collection):
@@ -67,90 +40,172 @@ class Benchmark(Collection):
     kind = "benchmark"
 
     def ranking(self) -> pd.DataFrame:
-        """The policies over the whole suite, best first.
+        """The policies over all problems, best first, each with its score and its 95% interval.
 
-        The order is that of least harm: the share of runs within the cap, in steps of 5%; then
-        the median excess, in steps of 0.01; then the cost. A run that failed broke the cap.
+        `kept` counts the problems on which it kept the promise. Only there does its cost count. Its
+        `rank` is 1 more than the number of policies that surely beat it, so ties share a rank.
+        Equal scores are listed by least harm: the share within the cap, the excess, and the cost.
         """
-        table = self._overall.drop([REFERENCE, SAFE_REFERENCE], errors="ignore")
-        order = pd.DataFrame(
-            [-(table["within_cap"] * 20).round(), table["excess"].round(2), table["cost_ratio"]]
-        ).T
+        table = self._overall.drop(list(REFERENCES), errors="ignore")
+        harm = -(table["within_cap"] * 20).round(), table["excess"].round(2), table["cost_ratio"]
+        order = pd.DataFrame([-table["score"].where(table["rank"].notna(), 0.0), *harm]).T
         return table.loc[order.sort_values(list(order.columns)).index]
 
     def references(self) -> pd.DataFrame:
-        """The same columns for the two policies that know the truth."""
-        return self._overall.filter([REFERENCE, SAFE_REFERENCE], axis=0)
+        """The same columns for the policies that costs are measured against."""
+        return self._overall.filter(REFERENCES, axis=0)
+
+    def chances(self) -> pd.DataFrame:
+        """The chance that the policy of a row has a higher score than that of a column.
+
+        Between 2.5% and 97.5%, these runs cannot tell the two apart.
+        """
+        order = self.ranking().index
+        return self._scores.chances().loc[order, order]
 
     def compare(self, policy: str, baseline: str) -> pd.DataFrame:
         """Mean paired differences over all runs of the suite, with their 95% intervals."""
         names = [look_up(name, self.policies, "policy") for name in (policy, baseline)]
         runs = self.runs.set_index(["scenario", "run"])
         first, second = (runs[runs["policy"] == name] for name in names)
-        return paired(first, second, ["within_cap", "excess", "peak", "cost", "switches"])
+        metrics = ["within_cap", "excess", "peak", "cost", "switches", "cost_ratio", "movement"]
+        return paired(first, second, [name for name in metrics if name in runs])
+
+    def merge(self, other: "Benchmark | str | Path") -> Self:
+        """Rank another benchmark's policies too, on the runs that both have of each problem.
+
+        `other` may be its folder, or the scores.json.gz in there. Its further problems are added.
+        """
+        other = other if isinstance(other, Benchmark) else Benchmark.load(other)
+        ours, theirs = (each.manifest.get("suite") for each in (self, other))
+        if ours is None or theirs is None or (ours[0] == theirs[0] and ours != theirs):
+            raise InputError(
+                "these scores are from different versions of the suite. Run one again."
+            )
+        parts, added = self._by_name(), other._by_name()
+        pairs = {name: (parts[name], part) for name, part in added.items() if name in parts}
+        for name, pair in pairs.items():
+            one, another = (score_files.problem_of(part.manifest) for part in pair)
+            for key in sorted(key for key in one | another if one.get(key) != another.get(key)):
+                raise InputError(
+                    f"the two benchmarks differ in the `{key}` of the problem '{name}'."
+                )
+        names = score_files.new_names(list(pairs.values()), [*self.policies, *other.policies])
+        for name, part in added.items():
+            both = pairs.get(name, (part,))
+            runs = min(each.manifest["scenario"]["runs"] for each in both)
+            present = parts[name].policies if name in parts else []
+            new = {n: names.get(n, n) for n in part.policies if names.get(n, n) not in present}
+            part = score_files.chosen(part, new, runs)
+            if name in parts:
+                kept = score_files.chosen(parts[name], {n: n for n in present}, runs)
+                part = score_files.joined(kept, part)
+            parts[name] = part
+        lockdowns = other.manifest["lockdown"] | self.manifest["lockdown"]
+        identity = manifest.header(self.kind, [self.manifest["study"], other.manifest["study"]])
+        merged = {"labels": [{"scenario": name} for name in parts], "lockdown": lockdowns}
+        return type(self)(self.manifest | merged | {"study": identity["study"]}, (*parts.values(),))
+
+    @classmethod
+    def load(cls, path: str | Path) -> Self:
+        """Read a folder, or a file of scores. No code is run and nothing is unpickled."""
+        if Path(path).is_file():
+            stored, parts = score_files.read(Path(path))
+            return cls(stored, tuple(parts))
+        own = super().load(path)
+        if not own.manifest.get("joined"):
+            return own
+        whole = own.merge(Path(path) / score_files.FILE)
+        return cls(whole.manifest | {"study": own.manifest["study"]}, whole.parts)
 
     @cached_property
     def runs(self) -> pd.DataFrame:
-        """A row for each scenario, policy and run. `cost_ratio` is against clairvoyant MPC's."""
+        """A row for each scenario, policy and run. `cost_ratio` is against the reference's cost."""
         return self._stack([_with_ratio(part) for part in self.parts])
+
+    def _by_name(self) -> dict[str, Results]:
+        return dict(
+            zip((own["scenario"] for own in self.manifest["labels"]), self.parts, strict=True)
+        )
+
+    @cached_property
+    def _scores(self) -> Scores:
+        lockdowns = []
+        for name, part in self._by_name().items():
+            scenario = part.manifest[
+                "scenario"
+            ]  # an older folder has one control, and no objective
+            usual = scenario["days"] * scenario.get("goal", {}).get("max_level", 1.0)
+            lockdowns.append(self.manifest.get("lockdown", {}).get(name, usual))
+        return Scores.of(self.parts, self.policies, lockdowns)
 
     @cached_property
     def _overall(self) -> pd.DataFrame:
         rows = {}
-        expected = sum(part.manifest["scenario"]["runs"] for part in self.parts)
         for name in self.policies:
             own = self.runs[self.runs["policy"] == name]
-            low, high = wilson(own["within_cap"].sum(), expected)
+            entered = [part for part in self.parts if name in part.policies]
+            expected = sum(part.manifest["scenario"]["runs"] for part in entered)
+            within = own["within_cap"].ne(False).sum() if "within_cap" in own else len(own)
+            low, high = wilson(within, expected)
             seconds = self._summary["seconds_per_decision"].xs(name, level="policy")
+            medians = own.reindex(columns=["excess", "cost_ratio", "switches", "movement"])
             rows[name] = {
-                "within_cap": own["within_cap"].sum() / expected,
+                "within_cap": within / expected,
                 "within_cap_low": low,
                 "within_cap_high": high,
-                **{
-                    column: own[column].dropna().median()
-                    for column in ("excess", "cost_ratio", "switches")
-                },
+                **{column: values.dropna().median() for column, values in medians.items()},
                 "seconds_per_decision": seconds.median(),
                 "missing": expected - len(own),
                 **own.filter(["days_over_prevalence", "load_over_prevalence"]).mean(),
+                "entered": len(entered),
             }
-        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("policy")
+        scores = self._scores.table([name for name in self.policies if name not in REFERENCES])
+        return scores.join(pd.DataFrame.from_dict(rows, orient="index")).rename_axis("policy")
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
-        tables = []
-        for part in self.parts:
-            ratios = (
-                _with_ratio(part)
-                .dropna(subset="cost_ratio")
-                .groupby("policy")["cost_ratio"]
-                .median()
-            )
-            seconds = pd.Series(part.manifest["seconds_per_decision"])
-            tables.append(
-                part.summary().assign(cost_ratio=ratios, seconds_per_decision=seconds).reset_index()
-            )
+        tables, scores = [], self._scores
+        for place, part in enumerate(self.parts):
+            ratios = _with_ratio(part).dropna(subset="cost_ratio").groupby("policy")["cost_ratio"]
+            further: dict[str, Any] = {
+                "cost_ratio": ratios.median(),
+                "seconds_per_decision": pd.Series(part.manifest["seconds_per_decision"]),
+                "kept": pd.Series(scores.kept[0, place] > 0, scores.policies),
+                "score": pd.Series(scores.values[0, place], scores.policies),
+                "reference": reference_of(part),
+            }
+            tables.append(part.summary().assign(**further).reset_index())
         return self._stack(tables).set_index(["scenario", "policy"])
 
     def _brief(self) -> pd.DataFrame:
-        return self.ranking()
+        shown = ["rank", "score", "score_low", "score_high", "kept", "within_cap", "excess"]
+        return self.ranking()[[*shown, "cost_ratio", "movement", "missing"]]
+
+    def _seal(self, path: Path) -> None:
+        stored = {
+            key: own for key, own in self.manifest.items() if key not in ("joined", "command")
+        }
+        score_files.write(path / score_files.FILE, stored, self.parts)
+        super()._seal(path)
 
 
 def _with_ratio(part: Results) -> pd.DataFrame:
     """A run in which the reference spends nothing has no ratio."""
-    reference = part.runs[part.runs["policy"] == REFERENCE].set_index("run")["cost"]
-    return part.runs.assign(
-        cost_ratio=part.runs["cost"] / part.runs["run"].map(reference.where(reference > 0))
-    )
+    runs, price = part.runs, price_column(part.runs)
+    reference = runs[runs["policy"] == reference_of(part)].set_index("run")[price]
+    return runs.assign(cost_ratio=runs[price] / runs["run"].map(reference.where(reference > 0)))
 
 
 def benchmark(
     policies: Mapping[str, Any] | None = None,
     *,
-    scenarios: Sequence[str] = SUITE,
+    scenarios: Sequence[str | Path | Scenario] | Mapping[str, Any] = SUITE,
     runs: int = RUNS,
     seed: int = 1,
     built_in: bool = True,
+    suite: str = "classic",
+    stored: bool = True,
     out: str | Path | None = None,
     overwrite: bool = False,
     workers: int | None = None,
@@ -160,35 +215,109 @@ def benchmark(
     """Rank the built-in policies, and any of your own, on the same epidemics.
 
     Args:
-        policies: Your own, by name. Each is a `Policy`, or a controller, which then decides weekly
-            from the default estimator.
-        scenarios: Which of the suite to run.
-        runs: Runs of each scenario.
+        policies: Your own, by name. Each is a `Policy`, or a controller, which then decides from
+            the default estimator. One with `tune` is tuned on each problem, without its [truth].
+        scenarios: Some of the suite, or your own: files, or scenarios, also by name. Left out: all
+            of the suite.
+        runs: Runs of each scenario. Left out: 20, or 200 for the field suite.
         seed: The seed of each scenario.
-        built_in: Whether to run the built-in policies too. The two references always run.
+        built_in: Whether to rank the suite's built-in policies too. The references always run.
+        suite: "classic" or "field".
+        stored: Whether to take the built-in policies' runs from the stored scores, where those have
+            the same problem, seed and runs.
 
     The other arguments are those of `run`.
     """
     execution = Execution(workers=workers, scheduler=scheduler, progress=progress)
-    own = {}
-    for name, given in (policies or {}).items():
-        try:
-            own[name] = given if isinstance(given, Policy) else Policy(given, DEFAULT_ESTIMATOR)
-        except InputError as error:
-            advice = "To give options, enter a Policy from Python, or a function that holds them."
-            raise InputError(f"{error} {advice}", name) from None
-    if not scenarios or not (own or built_in):
+    with under("suite"):
+        suite = look_up(suite, SUITES, "suite")
+    runs = SUITES[suite].runs if runs is RUNS else runs
+    check_count(runs, "runs", 1)
+    own = {name: _entrant(name, given) for name, given in (policies or {}).items()}
+    problems = _problems(SUITES[suite].scenarios if scenarios is SUITE else scenarios)
+    if not problems or not (own or built_in):
         raise InputError("a benchmark needs a scenario, and a policy to rank.")
-    labelled = []
-    for name in dict.fromkeys(look_up(name, SUITE, "scenario") for name in scenarios):
-        scenario = Scenario.load(name)
-        entrants = built_in_policies(scenario.goal.max_level) if built_in else {}
-        entrants |= references()
-        for taken in own.keys() & entrants.keys():
-            raise InputError(f"'{taken}' is the name of a built-in entrant. Choose another.")
+    shipped = Benchmark.load(score_files.STORED) if stored and suite == "field" else None
+    labelled, taken, lockdowns = [], {}, {}
+    for name, scenario in problems.items():
+        posed = Posed.of(scenario.replace(runs=runs, seed=seed))
+        entrants = suites.built_in_policies(suite, scenario.goal) if built_in else {}
+        for clash in own.keys() & {*entrants, *REFERENCES}:
+            raise InputError(f"'{clash}' is the name of a built-in entrant. Choose another.")
+        entrants = {n: policy for n, policy in entrants.items() if posed.admits(policy)}
+        entrants |= suites.references(suite, scenario)
+        if shipped and (part := _stored_part(shipped, name, posed.scenario)):
+            taken[name], entrants = score_files.chosen(part, {n: n for n in entrants}, runs), {}
         try:
-            scenario = scenario.replace(runs=runs, seed=seed, policies=entrants | own)
+            if entrants or own:
+                labelled.append(({"scenario": name}, posed.entered(entrants | own)))
         except InputError as error:
             raise InputError(f"in the scenario '{name}': {error}") from None
-        labelled.append(({"scenario": name}, scenario))
-    return Benchmark._run("The epiloop benchmark", labelled, 0, out, overwrite, execution)
+        lockdowns[name] = _cost_of_lockdown(posed)
+
+    facts = {"suite": [suite, SUITES[suite].version], "lockdown": lockdowns}
+    title, others = f"The epiloop benchmark: the {suite} suite", None
+    if taken:
+        identity = manifest.header("benchmark", [part.manifest["study"] for part in taken.values()])
+        labels = {"title": title, "labels": [{"scenario": name} for name in taken]}
+        others = Benchmark(identity | labels | facts | {"complete": True}, tuple(taken.values()))
+        facts["joined"] = identity["study"]
+        if not labelled:
+            if out is not None:
+                others.save(out, overwrite=overwrite)
+            return others
+
+    def with_others(result: Benchmark) -> Benchmark:
+        whole = result.merge(others) if others else result
+        return Benchmark(whole.manifest | {"study": result.manifest["study"]}, whole.parts)
+
+    given = title, labelled, 0, out, overwrite, execution
+    return Benchmark._run(*given, facts, suites.TUNING, with_others)
+
+
+def _entrant(name: str, given: Any) -> Policy:
+    try:
+        return given if isinstance(given, Policy) else Policy(given, DEFAULT_ESTIMATOR)
+    except InputError as error:
+        advice = "To give options, enter a Policy from Python, or a function that holds them."
+        raise InputError(f"{error} {advice}", name) from None
+
+
+def _problems(given: Any) -> dict[str, Scenario]:
+    """Read the scenarios, each under its key, its bundled name, its file's name or its title."""
+    given = [given] if isinstance(given, str | Path | Scenario) else given
+    found: dict[str, Scenario] = {}
+    for key, own in given.items() if isinstance(given, Mapping) else (("", own) for own in given):
+        if isinstance(own, str) and not (Path(own).is_file() or Path(own).suffix):
+            own = look_up(own, files.bundled(), "scenario")
+        scenario = own if isinstance(own, Scenario) else Scenario.load(own)
+        name = key or (own.title or "scenario" if isinstance(own, Scenario) else Path(own).stem)
+        if name in found and found[name] != scenario:
+            name = f"{name} ({len(found) + 1})"
+        if not scenario.goal.limits(scenario.model).caps:
+            raise InputError(
+                f"'{name}' has no cap, so there is no promise to rank by.", "scenarios"
+            )
+        found[name] = scenario
+    return found
+
+
+def _stored_part(shipped: Benchmark, name: str, scenario: Scenario) -> Results | None:
+    part = shipped._by_name().get(name)
+    if part is None or scenario.runs > part.manifest["scenario"]["runs"]:
+        return None
+    ours = score_files.problem_of(manifest.describe(scenario, 0))
+    return part if ours == score_files.problem_of(part.manifest) else None
+
+
+def _strongest(belief: None, situation: Situation) -> Any:
+    return towards(situation, 1.0)
+
+
+def _cost_of_lockdown(posed: Posed) -> float:
+    """Give the median cost of the strongest levels throughout."""
+    goal, policy = posed.scenario.goal, {"lockdown": Policy(_strongest, every=posed.every)}
+    # Level-days are the same on any plant.
+    simple = {} if goal.minimise else {"runs": 1, "truth": {}}
+    runs = run(posed.scenario.replace(policies=policy, **simple), keep=0, workers=1).runs
+    return float(runs[price_column(runs)].median())

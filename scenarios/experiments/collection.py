@@ -1,6 +1,6 @@
 """Several scenarios run together and kept in one folder: what sweeps and benchmarks share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +11,8 @@ import pandas as pd
 
 from ...inputs.errors import InputError
 from ...plant.numerics import interrupts
-from ..execution.study import Execution, Study, finish
+from ..execution.effort import Execution
+from ..execution.study import Study, finish
 from ..results import folder, manifest
 from ..results.results import Results
 from ..results.tables import write_csv
@@ -82,19 +83,26 @@ class Collection:
         out: str | Path | None,
         overwrite: bool,
         execution: Execution,
+        facts: Mapping[str, Any] | None = None,
+        tuning: Mapping[str, Any] | None = None,
+        completed: Callable[[Self], Self] = lambda collection: collection,
     ) -> Self:
+        """Run the scenarios. `facts` join the manifest, and `completed` may add to the results."""
         with interrupts.watched(), ExitStack() as stack:
             labels = [label for label, _ in labelled]
-            studies = [Study(s, keep) for _, s in labelled]
+            studies = [Study(s, keep, **tuning or {}) for _, s in labelled]
             identity = [labels, [study.manifest["study"] for study in studies]]
+            identity += [facts["joined"]] if facts and "joined" in facts else []
             stored = manifest.header(cls.kind, identity) | {"title": title, "labels": labels}
+            stored |= facts or {}
             if out is not None:
                 stack.enter_context(folder.claimed(Path(out), stored, overwrite))
                 for index, study in enumerate(studies):
                     place = part_folder(Path(out), index)
                     with folder.claimed(place, study.manifest, overwrite=False) as finished:
                         study.resume(place, finished)
-            collection = cls(stored | {"complete": True}, tuple(finish(studies, execution)))
+            parts = tuple(finish(studies, execution))
+            collection = completed(cls(stored | {"complete": True}, parts))
             if out is not None:
                 collection._seal(Path(out))
         return collection

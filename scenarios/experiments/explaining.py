@@ -13,7 +13,8 @@ from ...estimators import Belief
 from ...inputs.errors import InputError, under
 from ...inputs.spec import look_up
 from ...plant.controls import AnyLevel, AnySchedule
-from ..execution.study import check_count, replayed
+from ..execution.effort import check_count
+from ..execution.study import replayed
 from ..loop.foresight import forecast_bands, watched_outputs
 from ..loop.open_loop import first_belief
 from ..loop.policy_run import PolicyRun

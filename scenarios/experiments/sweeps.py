@@ -9,13 +9,17 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 from ...inputs import limits
-from ...inputs.errors import InputError
+from ...inputs.errors import InputError, under
 from ...inputs.paths import relative_to
-from ...inputs.spec import Spec, canonical, look_up
-from ..execution.study import Execution, Progress, as_scenario
+from ...inputs.spec import Spec, canonical, look_up, rekey
+from ..execution.effort import Execution, Progress
+from ..execution.study import as_scenario
 from ..files import plain
 from ..results.fingerprint import fingerprint
+from ..results.statistics import paired
 from ..results.style import canvas, legend
 from ..scenario import Scenario
 from . import sweep_plots
@@ -30,6 +34,38 @@ class Sweep(Collection):
     """What `sweep` returns. `runs` and `summary()` have a column for each swept key."""
 
     kind = "sweep"
+
+    def compare(
+        self, point: Any = None, baseline: Any = None, policy: str | None = None
+    ) -> pd.DataFrame:
+        """Mean paired differences of points less a baseline point, with their 95% intervals.
+
+        A point is given by its values, as in `{"reporting.delay.mean": 3}`, or by the bare value of
+        the one swept key. Left out, `point` is all others and `baseline` the first.
+        """
+        first = 0 if baseline is None else self._place(baseline, "baseline")
+        others = [place for place in range(len(self.parts)) if place != first]
+        names = self.policies if policy is None else [look_up(policy, self.policies, "policy")]
+        tables = {}
+        for place in others if point is None else [self._place(point, "point")]:
+            part, base = self.parts[place], self.parts[first]
+            metrics = [name for name in part._compared() if name in base.runs]
+            for name in (name for name in names if name in part.policies and name in base.policies):
+                label = (*self.manifest["labels"][place].values(), name)
+                tables[label] = paired(part._of(name), base._of(name), metrics)
+        if not tables:
+            raise InputError("there is no other point with the same policy to compare with.")
+        return pd.concat(tables, names=[*self.keys, "policy"])
+
+    def _place(self, point: Any, what: str) -> int:
+        with under(what):
+            given = point if isinstance(point, Mapping) else {self.keys[0]: point}
+            wanted = {key: _label(own) for key, own in rekey(given, self.keys).items()}
+            labels = self.manifest["labels"]
+            places = [n for n, label in enumerate(labels) if wanted.items() <= label.items()]
+            if len(places) != 1:
+                raise InputError(f"must name one point, such as {labels[0]}, not {point!r}.")
+        return places[0]
 
     def plot(
         self, metric: str = "final_size", axes: "Axes | Sequence[Axes] | None" = None

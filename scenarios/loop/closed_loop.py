@@ -40,9 +40,9 @@ class Orders(NamedTuple):
 def yardstick(scenario: Scenario, name: str) -> Yardstick:
     """What a policy's runs are measured by.
 
-    Its objective is its own or, if it has none, the one table of weights that the others share.
+    Its objective is the goal's, or else its own, or else the one table that the others share.
     """
-    weights = scenario.policies[name].abilities.weights
+    weights = scenario.goal.minimise or scenario.policies[name].abilities.weights
     tables = [
         p.abilities.weights
         for p in scenario.policies.values()

@@ -1,13 +1,14 @@
 """The numbers by which a run is judged."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from ...controllers.goal import Limits
 from ...controllers.objective import Objective
-from ...plant import Model
+from ...plant import Model, Schedule
 from ...plant.controls import BARE, AnySchedule
 from ...plant.models.model import basic_reproduction_numbers
 from ...plant.numerics.arrays import Floats
@@ -97,6 +98,8 @@ def measure(runs: Runs, schedules: Sequence[AnySchedule], by: Yardstick) -> dict
         "switches": switches,
         "final_prevalence": runs.now("prevalence"),
     } | harm
+    movement = [sum(map(_movement, by.limits.controls.split(s))) for s in schedules]
+    metrics["movement"] = np.broadcast_to(movement, count).astype(np.float64)
     if by.objective is not None:
         metrics["objective"] = objective_so_far(by.objective, runs)
     others = (name for name in toll.harm.peaks if name not in ("prevalence", *by.limits.caps))
@@ -111,6 +114,11 @@ def measure(runs: Runs, schedules: Sequence[AnySchedule], by: Yardstick) -> dict
     if toll.released:
         metrics |= {name + AFTER_RELEASE: own for name, own in _columns(toll.released).items()}
     return metrics
+
+
+def _movement(schedule: Schedule) -> float:
+    """Add up the sizes of all changes of level, from the first order to the last release."""
+    return sum(abs(b - a) for a, b in pairwise((0.0, *schedule.levels)))
 
 
 def _columns(harm: Harm) -> dict[str, Floats]:

@@ -4,15 +4,17 @@ import copy
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...controllers import MPC, GoalError, Situation
+from ...controllers import MPC, Abilities, GoalError, Plan, Situation, towards
 from ...controllers.compliance import EXACT, PRINT_MARGIN
 from ...controllers.goal import cap_key
 from ...controllers.guard.guard import Account, Guard, Verdict
-from ...controllers.moves import Rules
+from ...controllers.moves import ROUNDING, Rules
 from ...controllers.rolling import HORIZONS_PLANNED, horizon
 from ...controllers.stocks import Ledger
 from ...estimators import EKF, Belief, Observation, Reports
@@ -32,7 +34,7 @@ from ..plugins import ESTIMATORS
 from ..policy import Policy, estimator_for_run
 from ..scenario import Scenario
 from ..truth import Truth
-from .answers import PolicyError, as_plan
+from .answers import PolicyError, as_plan, is_number
 from .decisions import DecisionRecord, recorded
 from .screening import OPEN_DAYS, screened
 
@@ -51,6 +53,7 @@ _BUDGET_SPENT = "The budget ran out, so measures were lifted early."
 _STOCK_SPENT = "The stock of {} ran out, so it stopped there."
 _TOO_LATE = "The cap is broken before the first order can take effect."
 _CUT_OFF = "The plan reached past the scenario's days, and was cut off there."
+_OFF_THE_LADDER = "An order was not among the goal's `levels`, and was moved to the nearest."
 _RAISED = "The shield raised an order, to keep the risk of a breach."
 _EASED = "The shield changed an order to lower levels, to keep the caps or the rules."
 
@@ -74,14 +77,16 @@ class PolicyRun:
     def __init__(
         self, scenario: Scenario, policy: Policy, run: int, beside: Filter | None = None
     ) -> None:
-        self._scenario, self._policy = scenario, policy
+        if policy.tune:
+            raise InputError("has yet to be tuned. Call `tune`, and use the policy that it gives.")
+        self._scenario, self._policy, self._goal = scenario, policy, scenario._goal_of(policy)
         self._plan = policy.planner()
         self._memory, self._since = None, scenario.since
-        self._limits = scenario.goal.limits(scenario.model)
+        self._limits = self._goal.limits(scenario.model)
         self._knowledge = scenario.knowledge_of(policy)
         self._ledger = Ledger(self._limits, scenario.days)
         self._account: Account | None = None
-        self._rules = Rules.of(policy.abilities, scenario.model, scenario.goal)
+        self._rules = Rules.of(policy.abilities, scenario.model, self._goal)
         self._rng = random.generator(scenario.seed, run, "controller")
         self._estimator: Any = estimator_for_run(policy)
         self._on_reports = isinstance(self._estimator, Reports)
@@ -205,8 +210,10 @@ class PolicyRun:
         answer = (
             self._plan_on_reports(situation) if self._on_reports else self._plan(ahead, situation)
         )
-        plan = as_plan(answer, situation, self._limits)
+        plan = as_plan(self._for_all_controls(answer, situation), situation, self._limits)
         self._memory, schedule = plan.memory, plan.schedule
+        if self._goal.levels:
+            schedule = self._on_the_ladder(schedule, situation)
         if plan.note or plan.status != "ok":
             kind = "info" if plan.status == "ok" else plan.status
             self.notes.append(Note(self.day, kind, plan.note or f"The plan's status was '{kind}'."))
@@ -227,7 +234,7 @@ class PolicyRun:
         situation = object.__new__(Situation)  # a frozen class is slow to fill field by field
         vars(situation).update(
             days=effect + self._rolling if self._rolling else scenario.days,
-            goal=scenario.goal,
+            goal=self._goal,
             day=effect,
             every=None if once else policy.period,
             delay=policy.delay,
@@ -257,6 +264,32 @@ class PolicyRun:
             if "NoneType" in str(error):
                 raise PolicyError(f"{describe(error)}. {_NO_BELIEF}") from error
             raise
+
+    def _for_all_controls(self, answer: Any, situation: Situation) -> Any:
+        """Where the goal allows it, make levels of one bare number."""
+        level = answer.schedule if isinstance(answer, Plan) else answer
+        if not (self._goal.bare_level and len(self._limits.controls) > 1 and is_number(level)):
+            return answer
+        if not 0 <= (level := float(np.ravel(level)[0])) <= (most := self._goal.max_level):
+            raise PolicyError(f"the policy ordered level {level!r}, outside 0 to {most:g}.")
+        levels = towards(situation, level / most)
+        return replace(answer, schedule=levels) if isinstance(answer, Plan) else levels
+
+    def _on_the_ladder(self, schedule: AnySchedule, situation: Situation) -> AnySchedule:
+        """Move each order to the nearest of the goal's levels."""
+        controls, rules = self._limits.controls, self._ladder
+        asked = Stairs.flat(self._limits.lowest).then(situation.day, controls.arrays(schedule))
+        nearest = np.array([rules.nearest(u, time) for time, u in zip(*asked, strict=True)])
+        moved = abs(nearest - asked.levels).max(axis=1) > ROUNDING
+        if not moved.any():
+            return schedule
+        if asked.times[moved.argmax()] < situation.day + (situation.every or math.inf):
+            self.notes.append(Note(self.day, "info", _OFF_THE_LADDER))
+        return controls.from_arrays(Stairs(asked.times, nearest))
+
+    @cached_property
+    def _ladder(self) -> Rules:
+        return Rules.of(Abilities(), self._scenario.model, self._goal)
 
     def _shielded(
         self, schedule: AnySchedule, belief: Belief, situation: Situation, risk: float

@@ -11,6 +11,8 @@ OPEN_DAYS = 10
 estimator takes in those days anew at each decision."""
 _LOOKED_AT = 35
 """Days before those, from which the trend and the noise are read."""
+_NO_CHANCE_OF_ZERO = 30
+"""After a count this large, a zero is an outage, where those are known to happen."""
 
 
 def screened(channels: list[Channel], counts: Floats, since: int) -> Floats:
@@ -25,7 +27,11 @@ def screened(channels: list[Channel], counts: Floats, since: int) -> Floats:
             continue
         whole = result[:, k] / known.completeness(len(days))
         series = Screened(whole, np.ones(len(days), dtype=np.int64), not channel.events)
-        series.close(known.closed_on(days))
+        silent = known.closed_on(days)
+        if known.outages and known.outages.caught_up == 1 and not channel.missing:
+            last_report = np.maximum.accumulate(np.where(whole > 0, np.arange(len(days)), 0))
+            silent |= np.isnan(whole) | ((whole == 0) & (whole[last_report] >= _NO_CHANCE_OF_ZERO))
+        series.close(silent)
         if known.outages:
             series.find_silences()
         if known.backlogs:

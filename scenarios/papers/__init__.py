@@ -5,11 +5,14 @@ from pathlib import Path
 from ...inputs.errors import InputError
 from ...inputs.spec import look_up
 from . import (
+    angulo,
+    barrier,
     britton,
     bubar,
     dengue,
     feng,
     grigorieva,
+    periodic,
     rovenskaya,
     sereno,
     tuberculosis,
@@ -27,6 +30,9 @@ PAPERS = {
     "dengue": dengue,
     "vaccine-stock": vaccine_stock,
     "bubar": bubar,
+    "bin": periodic,
+    "angulo": angulo,
+    "barrier": barrier,
 }
 
 __all__ = ["Reproduction", "reproduce"]

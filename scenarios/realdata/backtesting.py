@@ -16,7 +16,7 @@ from ...inputs.artefacts.screening import by_day
 from ...inputs.errors import InputError
 from ...plant.numerics import interrupts
 from ...plant.numerics.arrays import Floats
-from ..execution.study import Progress
+from ..execution.effort import Progress
 from ..execution.tasks import one_thread_each
 from ..scenario import Scenario
 from . import forecast, wording

@@ -8,13 +8,14 @@ from typing import Any
 
 import pandas as pd
 
-from ...controllers.rules import FixedSchedule
+from ...controllers.rules.basic import FixedSchedule
 from ...estimators.filters.filter import Filter
 from ...estimators.fitting.record import Calendar, Day
 from ...inputs.errors import InputError, ModelWarning, under
 from ...inputs.spec import look_up
 from ..assumptions import WARY
-from ..execution.study import KEEP, Progress, check_count, run
+from ..execution.effort import Progress, check_count
+from ..execution.study import KEEP, run
 from ..policy import Policy
 from ..replayed import HISTORY, History
 from ..results.results import Results

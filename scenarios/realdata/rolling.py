@@ -7,6 +7,7 @@ keeps them smooth. The plan ends on levels under which the epidemic does not gro
 
 from dataclasses import replace
 
+from ...controllers import Goal
 from ...controllers.contract import Planner
 from ...controllers.effects import steady_levels, strongest_levels, within_level_caps
 from ...controllers.moves import Rules
@@ -28,7 +29,7 @@ def applies(scenario: Scenario, policy: Policy) -> bool:
     )
 
 
-def smooth(policy: Policy) -> Policy:
+def smooth(policy: Policy, goal: Goal) -> Policy:
     """A built-in optimiser that was given no objective and no ladder gets the squared levels."""
     controller = policy.controller
     if not (
@@ -37,7 +38,8 @@ def smooth(policy: Policy) -> Policy:
         and takes_option(controller, "minimise")
     ):
         return policy
-    if "minimise" in controller.model_fields_set or policy.abilities.levels:
+    aimed = "minimise" in controller.model_fields_set or goal.minimise
+    if aimed or policy.abilities.levels or goal.levels:
         return policy
     return policy.replace(controller=controller.replace(minimise={SQUARED_LEVEL: 1.0}))
 

@@ -97,7 +97,7 @@ class Setup:
             self._add_uncertainty()
             if rolling.applies(scenario, self.policy):
                 self.horizon = horizon(self._model, self.policy.period)
-                self.policy = rolling.smooth(self.policy)
+                self.policy = rolling.smooth(self.policy, scenario.goal)
         self.scenario = scenario.replace(
             days=self._days(),
             goal=scenario.goal.replace(after_release=False, open_ended=True)

@@ -29,6 +29,9 @@ _FILES = (
     "scenario.toml",
     "report.html",
     "overview.png",
+    "scores.json.gz",
+    "tuned.toml",
+    "frontier.pdf",
 )
 _FOLDERS = ("batches", "parts")
 _held: ContextVar[frozenset[Path]] = ContextVar("held", default=frozenset())

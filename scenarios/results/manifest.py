@@ -6,6 +6,7 @@ from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
+from ...controllers.effects import drawn_on
 from ...controllers.papers.outbreak import Outbreak, follows_sir
 from ...estimators import Belief
 from ...plant.models.model import basic_reproduction_numbers, herd_thresholds, why_no_threshold
@@ -79,6 +80,7 @@ def describe(scenario: Scenario, keep: int) -> dict[str, Any]:
         "files": hashes(table),
         "model": facts,
         "goal": {"caps": limits.caps, "totals": limits.totals},
+        "stocks": [name for name in limits.totals if drawn_on(model, name).any()],
         "remarks": list(_remarks(scenario, facts)),
         "warnings": list(_warnings(scenario)),
         "policies": policies,

@@ -21,10 +21,11 @@ from ..loop.metrics import AFTER_RELEASE, COUNTS, peak_column, total_column
 from ..loop.trajectories import TRACKED
 from . import folder, provenance, replay_plot
 from .dataset import dataset
+from .fingerprint import fingerprint
 from .formats import upgraded
-from .statistics import paired, summarise
+from .statistics import linked_to_breaches, paired, summarise
 from .tables import read_csv, write_csv
-from .variants import after_release, rebounds
+from .variants import after_release, rebounds, tuned_options
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -135,10 +136,48 @@ class Results:
 
     def compare(self, policy: str, baseline: str) -> pd.DataFrame:
         """Each metric's mean paired difference, policy less baseline, with its 95% interval."""
-        metrics = [
-            name for name in dict.fromkeys((*_COMPARED, *self._further())) if name in self.runs
-        ]
-        return paired(self._of(policy), self._of(baseline), metrics)
+        return paired(self._of(policy), self._of(baseline), self._compared())
+
+    def select(self, policies: Sequence[str] | None = None, baseline: str | None = None) -> Self:
+        """The same results for some policies, in the order given, or against another baseline.
+
+        Reports, exports and `plot_differences` then compare every policy with `baseline`.
+        """
+        policies = [policies] if isinstance(policies, str) else policies or self.policies
+        names = [look_up(name, self.policies, "policy") for name in policies]
+        baseline = baseline and look_up(baseline, self.policies, "baseline")
+        names = list(dict.fromkeys([*names, *filter(None, [baseline])]))
+        facts, scenario = self.manifest["policies"], self.manifest["scenario"]
+        pairs = {
+            n: {"open_loop": None} if facts[n]["open_loop"] not in names else {} for n in names
+        }
+        manifest = self.manifest | {
+            "policies": {name: facts[name] | pairs[name] for name in names},
+            "scenario": scenario | {"policies": {n: scenario["policies"][n] for n in names}},
+            "baseline": baseline,
+        }
+        if names != self.policies:
+            manifest["study"] = fingerprint([manifest["study"], names])
+        tables = self.runs, self.schedules, self.notes, self.decisions
+        runs, schedules, notes, decisions = (
+            table[table["policy"].isin(names)].reset_index(drop=True) for table in tables
+        )
+        foresight = {name: own for name, own in self._foresight.items() if name in names}
+        data = self.trajectories.sel(policy=names)
+        return type(self)(manifest, runs, schedules, notes, data, decisions, foresight)
+
+    def breaches(self) -> pd.DataFrame:
+        """Which drawn parameters go with a breach of a cap, for each policy, the strongest first.
+
+        `breach` and `no_breach` are the parameter's medians in those runs. `higher` is the chance
+        that a run with a breach drew more than one without, with its 95% interval: 0.5 is no link.
+        """
+        if "within_cap" not in derived(self.manifest):
+            raise InputError("this scenario has no cap that could be broken.")
+        columns = list(self.runs.columns)
+        own = {*self.manifest["scenario"].get("metrics", ()), *derived(self.manifest), "shielded"}
+        drawn = [name for name in columns[columns.index(COUNTS[-1]) + 1 :] if name not in own]
+        return linked_to_breaches(self.runs, drawn)
 
     def accuracy(self) -> pd.DataFrame:
         """For each feedback policy and tracked quantity: the error and the 90% interval's coverage.
@@ -298,6 +337,15 @@ class Results:
         return results
 
     @classmethod
+    def _of_runs(cls, manifest: dict[str, Any], runs: pd.DataFrame, notes: list[Any]) -> Self:
+        """Give results that keep no schedules and no trajectories."""
+        days, names = manifest["scenario"]["days"], list(manifest["policies"])
+        tables = runs.drop(columns=derived(manifest), errors="ignore").reset_index(drop=True)
+        empty = pd.DataFrame(columns=_SCHEDULES), pd.DataFrame(notes, columns=_NOTES)
+        rest = dataset([], names, range(0), days, []), _decisions([], manifest)
+        return cls._typed(manifest | {"keep": 0}, tables, *empty, *rest)
+
+    @classmethod
     def _typed(
         cls,
         manifest: dict[str, Any],
@@ -324,6 +372,9 @@ class Results:
         for column, kept in _compliance(manifest, runs).items():
             runs[column] = kept
         return cls(manifest, runs, schedules, notes, data, decisions)
+
+    def _compared(self) -> list[str]:
+        return [name for name in dict.fromkeys((*_COMPARED, *self._further())) if name in self.runs]
 
     def _capped(self) -> list[str]:
         return [peak_column(name) for name in self.manifest["goal"]["caps"]]
@@ -365,7 +416,9 @@ class Results:
         replay = self.manifest["scenario"].get("replay", {}).get("remarks", ())
         return [
             *self.manifest.get("warnings", ()),
+            *(text for own in self.manifest.get("tuned", {}).values() for text in own["warnings"]),
             *self.manifest["remarks"],
+            *tuned_options(self.manifest),
             *replay,
             *later,
             *rebounds(self.manifest, self.runs),

@@ -40,7 +40,7 @@ def summarise(
             "within_cap_low": low,
             "within_cap_high": high,
         }
-    for name in ("excess", "sdi", "switches", "deaths", *extra):
+    for name in ("excess", "sdi", "switches", "movement", "deaths", *extra):
         if name in runs and name not in row:
             # Most runs keep a cap, so the median would hide by how much the others break it.
             values = runs[name].dropna()
@@ -72,3 +72,25 @@ def paired(first: pd.DataFrame, second: pd.DataFrame, metrics: Sequence[str]) ->
             "runs": len(gaps),
         }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("metric")
+
+
+def linked_to_breaches(runs: pd.DataFrame, drawn: Sequence[str]) -> pd.DataFrame:
+    """Give the Mann-Whitney chance for each policy and parameter (Hanley and McNeil 1982)."""
+    rows = []
+    for policy, own in runs.groupby("policy", sort=False):
+        broke, found = ~own["within_cap"], []
+        m, n = int(broke.sum()), int((~broke).sum())
+        for name in drawn if m and n else ():
+            if own[name].nunique() > 1:
+                a = (own[name].rank()[broke].sum() - m * (m + 1) / 2) / (m * n)
+                b = (a * m * n + 1) / (
+                    m * n + 2
+                )  # so that a clean split of few runs is not certain
+                ties = (m - 1) * (b / (2 - b) - b * b) + (n - 1) * (2 * b * b / (1 + b) - b * b)
+                half = ndtri((1 + CONFIDENCE) / 2) * math.sqrt((b * (1 - b) + ties) / (m * n))
+                medians = own[name][broke].median(), own[name][~broke].median()
+                found.append((policy, name, m, *medians, a, max(b - half, 0), min(b + half, 1)))
+        rows += sorted(found, key=lambda row: -abs(row[5] - 0.5))
+    columns = ["breaches", "breach", "no_breach", "higher", "higher_low", "higher_high"]
+    table = pd.DataFrame(rows, columns=["policy", "parameter", *columns])
+    return table.set_index(["policy", "parameter"])

@@ -145,3 +145,11 @@ def rebounds(manifest: dict[str, Any], runs: "DataFrame") -> Iterator[str]:
             f"In some runs prevalence fell under one person and came back: {', '.join(each)}. "
             "A real outbreak might have ended there. Try `demographic = true`, or add imports."
         )
+
+
+def tuned_options(manifest: dict[str, Any]) -> Iterator[str]:
+    """Say what each tuned policy was tuned to."""
+    for name, own in manifest.get("tuned", {}).items():
+        if name in manifest["policies"]:
+            options = ", ".join(f"{key} = {value}" for key, value in own["options"].items())
+            yield f"{name} was tuned on other epidemics, without [truth]: {options}."

@@ -44,6 +44,8 @@ class Shape(NamedTuple):
     stretches: int
     steps: int
     """Runge-Kutta steps in each stretch."""
+    discount: float = 0.0
+    """The rate, for each day, at which the objective's weights fall."""
 
 
 class Stages:
@@ -135,7 +137,8 @@ class Stages:
         model, x = ca.Function("model", [e.x, e.p, e.u, e.t], parts), ca.SX.zeros(len(e.names))
         x[self.kept] = z[: len(self.kept)]
         change, totals, priced, watched, rises = model(x, own, u[:-1], t)
-        integrands = u[-1] * ca.vertcat(totals, ca.dot(weights, priced))
+        fading = ca.exp(-shape.discount * t) if shape.discount else 1
+        integrands = u[-1] * ca.vertcat(totals, fading * ca.dot(weights, priced))
         slope = ca.vertcat(change, integrands, ca.SX.zeros(self.size - self.cost - 1))
         heights = [ca.asinh(values / knees) for values in (watched, watched + lead * rises)]
         for each in heights if shape.peak else ():

@@ -106,7 +106,7 @@ class Transcription:
         priced = tuple(objective.integrals) if objective.weighted else (BARE,)
         flags = objective.peak is not None, problem.limits.gradual or problem.smooth > 0
         shape = Shape(problem.watched, tuple(problem.totals), priced, *flags, stretches, steps)
-        self.stages = dynamics.once(Stages, shape)
+        self.stages = dynamics.once(Stages, shape._replace(discount=problem.discount))
         self.wave = problem.watched_for_ever and structure.ending != "continues"
         """Whether the ending has rows for the peaks after release."""
         self.ending = dynamics.once(ending.LastStage, self.stages, self.wave, problem.size_at)
@@ -120,6 +120,7 @@ class Transcription:
         elif not objective.is_cost:
             weight = settings.count / settings.objective_scale
         weights = [*(objective.integrals.values() if objective.weighted else [1.0])]
+        weights = [each * math.exp(problem.discount * problem.start) for each in weights]
         weights = [weight * each for each in (*weights, objective.terminal, problem.smooth)]
         knees = [*problem.caps.values(), *problem.end_caps.values(), settings.objective_scale]
         units = {limit.name: limit.unit for limit in problem.table if limit.kind in TOTALS}

@@ -95,3 +95,9 @@ def test_a_zero_among_the_patients_in_beds_is_not_made_up_later():
     series = screened(counts, stock=True)
     assert found(series) == [("lost", 30, 30)]
     assert (series.spans == 1).all()
+
+
+def test_the_peak_before_a_sharp_lockdown_is_no_backlog():
+    days = np.arange(DAYS)
+    counts = np.where(days < 20, 30 * 1.42**days, 8500 * 0.97 ** (days - 20.0)).round()
+    assert not screened(counts).artefacts

@@ -1,16 +1,16 @@
 """Controllers that optimise nothing: no measures, a fixed schedule, and a threshold."""
 
 import math
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from pydantic import model_validator
 
-from ..estimators import Belief
-from ..inputs.errors import InputError, under
-from ..inputs.spec import Level, NonNegative, PositiveLevel, check_share, table_or
-from ..plant import Model, Schedule
-from ..plant.controls import AnyLevel, AnySchedule
-from .contract import (
+from ...estimators import Belief, Knowledge
+from ...inputs.errors import InputError, under
+from ...inputs.spec import Level, NonNegative, PositiveLevel, check_share, table_or
+from ...plant import Model, Schedule
+from ...plant.controls import AnyLevel, AnySchedule
+from ..contract import (
     Abilities,
     Plan,
     Planner,
@@ -20,7 +20,7 @@ from .contract import (
     check_level,
     model_of,
 )
-from .goal import Amount, Goal, as_share
+from ..goal import Amount, Goal, as_share
 
 Changes = tuple[tuple[NonNegative, Level], ...]
 if TYPE_CHECKING:
@@ -133,6 +133,14 @@ class Threshold(Planner):
                 levels = limits.controls.vector(self.level).clip(limits.lowest, levels)
             return limits.controls.level(levels)
         return limits.controls.level(limits.lowest)
+
+    def _ranges(self, knowledge: Knowledge, goal: Goal, days: int) -> dict[str, Any]:
+        model = knowledge.model
+        cap = goal.limits(model).caps.get(model.dynamics.equations.output_name(self.output))
+        if cap is None:
+            return {}
+        one_level = {"level": [goal.max_level / 2, goal.max_level]}
+        return {"on": [cap / 100, cap], **({} if model.dynamics.controls.declared else one_level)}
 
     def _marks(self, population: int) -> tuple[float, float]:
         on = as_share(self.on, population)

@@ -1,0 +1,1 @@
+"""Controllers that optimise no plan: fixed measures, and the published feedback laws."""

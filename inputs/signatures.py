@@ -1,0 +1,18 @@
+"""The signature of a user's function, whatever its annotations name."""
+
+import inspect
+import sys
+from typing import Any
+
+_AS_TEXT: dict[str, Any] = {}
+"""From Python 3.14 on, reading a signature evaluates its annotations, unless told not to. They may
+name what is imported only for a type checker."""
+if sys.version_info >= (3, 14):
+    import annotationlib
+
+    _AS_TEXT["annotation_format"] = annotationlib.Format.FORWARDREF
+
+
+def signature_of(function: Any) -> inspect.Signature:
+    """Give a function's signature. An annotation that cannot be evaluated stays a name."""
+    return inspect.signature(function, **_AS_TEXT)

@@ -1,0 +1,1 @@
+"""Finding the options with which a policy meets its goal at the least cost."""
