@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint docs lowest
+.PHONY: run test lint docs lowest newest
 
 run: .venv/installed
 	$(BIN)/epiloop run sereno
@@ -25,6 +25,13 @@ lowest:
 	build/lowest/bin/python -m pip install --quiet uv
 	build/lowest/bin/uv pip install --quiet --python build/lowest --resolution lowest-direct ".[cluster,contacts,gym]"
 	build/lowest/bin/python -P tests/every_dependency.py
+
+# All tests on the newest Python that the dependencies support, in an environment of its own.
+NEWEST ?= python3.14
+newest:
+	$(NEWEST) -m venv --clear build/newest
+	build/newest/bin/python -m pip install --quiet ".[dev]"
+	build/newest/bin/pytest -n auto --maxprocesses 4 --dist worksteal
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "epiloop needs Python 3.11 or later: make PYTHON=python3.12")'

@@ -6,6 +6,7 @@ The parts are promise, orders, lag, doubt, shield, hospital, suite, estimators, 
 The seed is one on which nothing was tuned.
 """
 
+import math
 import sys
 import time
 
@@ -13,7 +14,7 @@ import pandas as pd
 
 from epiloop.controllers import Goal
 from epiloop.report.numbers import difference, number
-from epiloop.scenarios import Policy, Scenario, run
+from epiloop.scenarios import Policy, Scenario, run, tune
 from epiloop.scenarios.experiments.suites import REFERENCE, SUITES, built_in_policies, references
 
 SEED = 2026
@@ -188,8 +189,28 @@ def suite():
     print("The suite's median cost ratio:", pd.DataFrame(ratios).median().round(3).to_dict())
 
 
+def ramp(belief, situation, target=0.07, rate=0.1, push=0.5, done=0.002):
+    """Let ln I near a target no faster than a rate, and end with a push to the final size."""
+    prevalence, s = belief["prevalence"], belief["susceptible"]
+    r0 = belief["r0"] * belief["transmission"]
+    if prevalence + s - (1 + math.log(r0 * s)) / r0 < done:  # the last wave would be small enough
+        return 0.0
+    growth = rate * math.log(target / prevalence) if r0 * s > 1 + push else -rate
+    level = (1 - (1 + growth / belief["gamma"]) / (r0 * s)) / belief["adherence"]
+    return min(max(level, 0.0), situation.goal.max_level)
+
+
+def tuning():
+    ranges = {"target": [0.03, 0.15], "rate": [0.01, 0.3], "push": [0.0, 1.0], "done": [1e-4, 0.01]}
+    scenario, started = Scenario.load("uncertain-outbreak", {"seed": SEED}), time.perf_counter()
+    found = tune(scenario.replace(policies={"ramp": Policy(ramp, "ekf", tune=ranges)}))
+    print(found, found.frontier.round(4).to_string(), sep="\n")
+    print(f"{time.perf_counter() - started:.0f} s")
+    against_clairvoyant("uncertain-outbreak", 1000, {"ramp": found.policy})
+
+
 if __name__ == "__main__":
-    parts = (promise, orders, lag, doubt, shield, hospital, suite, estimators, papers, tree)
+    parts = (promise, orders, lag, doubt, shield, hospital, suite, estimators, papers, tree, tuning)
     by_name = {part.__name__: part for part in parts}
     for name in sys.argv[1:] or by_name:
         by_name[name]()

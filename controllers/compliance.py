@@ -4,37 +4,37 @@ from typing import Any, NamedTuple
 
 
 class Slack(NamedTuple):
-    """By how much a limit may be passed, and still count as kept."""
+    """The tolerances within which a limit still counts as kept."""
 
     cap: float
-    """As a share of the cap."""
+    """The tolerance on a peak, as a share of its cap."""
     final_size: float
-    """As a share of the population."""
+    """The tolerance on the final size, as a share of the population."""
     total: float
-    """As a share of the limit on a total."""
+    """The tolerance on a total, as a share of its limit."""
 
     def keeps_cap(self, peak: Any, cap: Any) -> Any:
-        """For a peak, or for each of an array of them. No cap is always kept."""
+        """Say whether a peak, or each of an array of them, keeps a cap. A missing cap is kept."""
         return cap is None or peak <= cap * (1 + self.cap)
 
     def keeps_final_size(self, final_size: Any, limit: float | None) -> Any:
-        """The same for a final size."""
+        """Say whether a final size keeps its limit."""
         return limit is None or final_size <= limit + self.final_size
 
     def keeps_total(self, total: Any, limit: Any) -> Any:
-        """The same for what is spent."""
+        """Say whether a total keeps its limit."""
         return limit is None or total <= limit * (1 + self.total)
 
 
 EXACT = Slack(cap=1e-5, final_size=1e-7, total=1e-6)
-"""For a plan that is carried out as made: the integrator is no more accurate."""
+"""The tolerances of a plan that is carried out as made. The integrator is no more accurate."""
 CLOSED_FORM = Slack(cap=1e-4, final_size=EXACT.final_size, total=EXACT.total)
-"""For the papers' planners, whose staircases only approach a level that falls smoothly."""
+"""The tolerances of the papers' planners, whose steps only approach a smoothly falling level."""
 FEEDBACK = Slack(cap=1e-3, final_size=1e-3, total=1e-3)
-"""For a plan that is made again: a later decision takes back a miss of this size."""
+"""The tolerances of a feedback plan. A later decision corrects a miss of this size."""
 NOISY_RUN = Slack(cap=EXACT.cap, final_size=0.005, total=0.01)
-"""For a finished run. Under noise a controller lands around its final size and totals, not
-under."""
+"""The tolerances of a finished run. Under noise a controller lands around its final size and
+totals, not under them."""
 
 PRINT_MARGIN = 1.0005
 """A factor on a limit that a message offers, so that it can still be met at four digits."""

@@ -44,7 +44,7 @@ class Situation:
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
     """This run's own random numbers."""
     totals: Mapping[str, float] = field(default_factory=dict)
-    """Of each total that the goal limits, what is believed to be used before `day`."""
+    """How much of each total that the goal limits is believed to be used before `day`."""
     reports: Mapping[str, Floats] = field(default_factory=dict, compare=False)
     """"cases" and each other stream: its counts by day up to the decision, NaN where none came."""
     since: int = 0
@@ -78,7 +78,7 @@ class Plan:
     """
 
     schedule: AnySchedule
-    """For declared controls, a dictionary of schedules or levels by control."""
+    """The planned levels. For named controls, it is a dictionary of schedules or levels."""
     status: Status = "ok"
     """"relaxed": the goal is out of reach. "failed": a solver failed, and this is a fallback."""
     note: str = ""
@@ -122,7 +122,7 @@ class Controller(Protocol):
     """Planned once on day 0, it is an open-loop policy. Planned again, it is feedback."""
 
     def plan(self, belief: Belief, situation: Situation) -> Plan | AnySchedule | AnyLevel:
-        """A plan, a bare schedule, or just the level to hold until the next decision.
+        """Return a plan, a bare schedule, or just the level to hold until the next decision.
 
         For declared controls, either may be a dictionary by control. One left out is at its lowest.
         """
@@ -149,7 +149,7 @@ class Planner(Spec):
         """Refuse, before any run starts, settings that do not fit the scenario."""
 
     def plan(self, belief: Belief, situation: Situation) -> Plan | AnyLevel:
-        """The plan from this belief."""
+        """Plan the levels from this belief."""
         raise NotImplementedError
 
     def _check_reports(self, knowledge: Knowledge, goal: Goal) -> None:
@@ -205,7 +205,7 @@ def model_of(belief: Belief | None, situation: Situation) -> Model:
 
 
 def died_out(belief: Belief) -> bool:
-    """Whether, under demographic noise, nobody is believed to be infected. No wave can follow."""
+    """Say whether nobody is believed to be infected, under demographic stochasticity."""
     structure = belief.model.dynamics.structure
     if not belief.uncertainty.demographic or structure.activity.imports:
         return False
@@ -213,7 +213,7 @@ def died_out(belief: Belief) -> bool:
 
 
 def central_state(belief: Belief) -> Floats:
-    """The state to plan on: the central one, without a fraction of a last case."""
+    """Give the state to plan from: the central estimate, without a fraction of a last case."""
     state = belief.state.copy()
     if died_out(belief):
         state[belief.model.dynamics.structure.carriers] = 0.0

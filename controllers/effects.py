@@ -11,17 +11,17 @@ from ..plant.models.model import for_each_model
 from ..plant.numerics.arrays import Flags, Floats
 from .goal import Limits
 
-TO_THE_WARDS = 4
+LOOKAHEAD_INFECTIOUS_PERIODS = 4
 """Infectious periods: long enough for the effect of some levels to reach the wards."""
 _SHORTEST_UNIT, _LONGEST_UNIT = 0.25, 120.0
 """Days. Treatment at a fixed capacity can make an infection seem instant, and a latent one last
 decades."""
 ROUGH_TOLERANCE = 1e-4
-"""Per step, where levels are only tried out against each other."""
+"""The integrator's tolerance for each step, where levels are only compared with each other."""
 WAYS = np.linspace(0, 1, 9)[:, None]
 """Points on the way from some levels to others. Rt is nearly linear between them."""
 _HALVINGS = 16
-"""Of the range in which a level meets a cap on the controls: finer than any order needs."""
+"""The bisections that find the level which meets a cap on the controls."""
 
 
 @for_each_model
@@ -35,7 +35,7 @@ def strongest_levels(model: Model, limits: Limits) -> Floats:
     caps = limits.epidemic_caps or {"infected": 1.0}
     tracker = model.dynamics.tracker((), caps)
     columns = [tracker.totals.index(name) for name in caps]
-    end = TO_THE_WARDS * time_unit(model, state, parameters, 0.0)
+    end = LOOKAHEAD_INFECTIOUS_PERIODS * time_unit(model, state, parameters, 0.0)
 
     def loads(trials: Floats) -> Floats:
         states = np.tile(state, (len(trials), 1))
@@ -108,13 +108,13 @@ def _controls_in(equations: Equations, names: tuple[str, ...]) -> Flags:
 
 
 def _nil(equations: Equations, name: str) -> bool:
-    """Whether an output is 0 without measures, tried at an arbitrary state and parameters."""
+    """Say whether an output is 0 without measures, at an arbitrary state and parameters."""
     function = ca.Function("nil", [*equations.arguments], [equations.lasting.outputs[name]])
     parameters = np.linspace(0.3, 0.7, equations.p.numel())
     return float(function(1 / len(equations.names), parameters, 0, 0, 0)) == 0
 
 
 def time_unit(model: Model, state: Floats, parameters: Floats, day: float) -> float:
-    """The mean days from infection to removal, within what planners can take as a unit of time."""
+    """Give the mean days from infection to removal, clipped to a usable unit of time."""
     duration = model.dynamics.duration(state, parameters, day)
     return min(max(duration, _SHORTEST_UNIT), _LONGEST_UNIT) if duration >= 0 else _LONGEST_UNIT

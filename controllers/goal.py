@@ -72,7 +72,7 @@ else:
 
 
 def as_share(amount: Any, population: int) -> float:
-    """An amount in the units of the model's outputs."""
+    """Convert a share, or a count such as "5000 people", to a share of the population."""
     count = _COUNT.fullmatch(amount) if isinstance(amount, str) else None
     return float(re.sub(r"[_ ]", "", count[1])) / population if count else float(amount)
 
@@ -81,9 +81,9 @@ class ControlLimits(Spec):
     """What may be ordered of one control."""
 
     min: Level = 0.0
-    """Its level when no measures are taken, up to the scenario's last day."""
+    """The control's level when no measures are taken, up to the scenario's last day."""
     max: Level | None = None
-    """Left out: the goal's `max_level`."""
+    """The control's highest level. Left out: the goal's `max_level`."""
     start: NonNegative = 0.0
     """The first day on which it may leave its `min`."""
     change: PositiveLevel | None = None
@@ -100,15 +100,16 @@ class Goal(Spec):
     final_size: Share | None = None
     """The most that may ever be infected, waves after release included."""
     final_size_margin: Share | None = None
-    """The same, as a margin above the herd threshold 1 - 1/R0."""
+    """A limit on the final size, given as a margin above the herd threshold 1 - 1/R0."""
     budget: NonNegative | None = None
     """The most level-days of all controls together: short for `totals = { level = ... }`."""
     caps: dict[str, Amount] = Field(default_factory=dict)
-    """On any output or compartment, at all times: a share, or a count such as "5000 people"."""
+    """Caps on any output or compartment, at all times. Each is a share, or a count such as "5000
+    people"."""
     totals: dict[str, Amount] = Field(default_factory=dict)
-    """On the integral of any output or control, up to the scenario's last day."""
+    """Limits on the integral of any output or control, up to the scenario's last day."""
     controls: dict[str, ControlLimits] = Field(default_factory=dict)
-    """For any control: its `min`, `max`, `start` and largest `change`."""
+    """The `min`, `max`, `start` and largest `change` of any control."""
     after_release: bool = True
     """Whether caps and the final size hold after the scenario's last day too."""
     open_ended: bool = False
@@ -156,13 +157,14 @@ class Goal(Spec):
         return self.final_size is not None or self.final_size_margin is not None
 
     def size_limit(self, belief: Belief) -> float | None:
-        """The final size to stay under, given the believed R0."""
+        """Give the final size to stay under, given the believed R0."""
         if self.final_size_margin is None:
             return self.final_size
         return size_floor(belief) + self.final_size_margin
 
     def limits(self, model: Model) -> "Limits":
-        """The goal in one model's outputs and controls, with the short forms written out."""
+        """Express the goal in one model's outputs and controls, with its short forms written
+        out."""
         known = self._once(self._known_limits)
         key = model.dynamics, model.population
         if key not in known:
@@ -190,18 +192,18 @@ class Limits:
 
     controls: Controls
     caps: dict[str, float]
-    """In the order in which they are defended: the last gives way first."""
+    """The caps, in the order in which they are defended. The last gives way first."""
     totals: dict[str, float]
     lowest: Floats
     highest: Floats
     start: Floats
     change: Floats
     level_caps: dict[str, float]
-    """Those of the caps whose outputs follow from the levels, whatever the epidemic does."""
+    """The caps whose outputs follow from the levels alone, whatever the epidemic does."""
 
     @classmethod
     def of(cls, goal: Goal, model: Model) -> Self:
-        """A goal for a model."""
+        """Work out a goal's limits for a model."""
         equations, controls = model.dynamics.equations, model.dynamics.controls
         shares = []
         for key, short, output in (("caps", "peak", "prevalence"), ("totals", "budget", BARE)):
@@ -236,7 +238,7 @@ class Limits:
         return cls(controls, caps, totals, lowest, highest, start, change, level_caps)
 
     def using(self, places: tuple[int, ...]) -> "Limits":
-        """The same, with all but some controls held at their lowest."""
+        """Give the same limits, with all but some controls held at their lowest."""
         if places not in self._using:
             used = np.isin(range(len(self.controls)), places)
             self._using[places] = replace(self, highest=np.where(used, self.highest, self.lowest))
@@ -277,17 +279,18 @@ class Limits:
         return bool(np.isfinite(self.change).any())
 
     def highest_at(self, time: float | Floats) -> Floats:
-        """The highest levels for a stage that begins at a time, or a row for each of a column."""
+        """Give the highest levels that may begin at a time, or a row for each of several times."""
         if not isinstance(time, np.ndarray) and time >= self.latest_start:
             return self.highest
         return np.where(time < self.start - TIME_TOLERANCE, self.lowest, self.highest)
 
     def any_measures(self, level: AnyLevel) -> bool:
-        """Whether any control is above its lowest."""
+        """Say whether any control is above its lowest."""
         return any(map(operator.gt, self.controls.vector(level).tolist(), self.lowest.tolist()))
 
     def takes_any_level_up_to(self, level: float) -> bool:
-        """Whether there is one bare control, which may always be anywhere from 0 to this level."""
+        """Say whether there is one bare control, which may always be anywhere from 0 to this
+        level."""
         return 0 <= level <= self._freely_up_to
 
     @cached_property
@@ -296,7 +299,7 @@ class Limits:
         return float(self.highest[0]) if free else -1.0
 
     def at_least_lowest(self, schedule: AnySchedule) -> AnySchedule:
-        """A schedule in which 0, which stands for no measures, is each control's lowest level."""
+        """Replace level 0, which stands for no measures, by each control's lowest level."""
         if not self.floored:
             return schedule
         return self.controls.each(
@@ -307,12 +310,13 @@ class Limits:
         )
 
     def switch_days(self, schedule: AnySchedule) -> list[float]:
-        """When a schedule changes a level. To begin at the lowest levels is no change."""
+        """Give the days on which a schedule changes a level. Its lowest levels at the start do not
+        count."""
         resting = self.floored and (self.controls.at(schedule, 0) == self.lowest).all()
         return list(schedule.days[1:] if resting else schedule.days)
 
     def breach(self, schedule: AnySchedule, since: float = 0.0) -> str | None:
-        """In words, the first level of a schedule that may not be ordered."""
+        """Describe the first level of a schedule that may not be ordered, if there is one."""
         for j, own in enumerate(self.controls.split(schedule)):
             name, low, high, start = self._bounds[j]
             for level in own.levels:
@@ -378,7 +382,7 @@ def cap_key(output: str) -> str:
 
 
 def size_floor(belief: Belief) -> float:
-    """The herd threshold, or the share that started immune if that is already more."""
+    """Give the herd threshold, or the share that started immune if that is already more."""
     threshold = float(herd_thresholds(belief.model, belief.parameters, belief.day)[0])
     return max(threshold, _immune_at_start(belief.model))
 

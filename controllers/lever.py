@@ -15,7 +15,7 @@ _LEAST_MAX_LEVEL = 1e-9
 
 
 class OneLever(Planner):
-    """Its subclasses plan as if the model had one bare level. The other controls stay off."""
+    """A planner that plans as if the model had one bare level. The other controls stay off."""
 
     control: str | None = None
     """The control that it drives, where the model declares several."""
@@ -40,10 +40,10 @@ class OneLever(Planner):
         return replace(plan, schedule=controls.schedule({controls.names[place]: plan.schedule}))
 
     def _check_alone(self, model: Model, goal: Goal, days: int) -> None:
-        """`check`, with the goal in its short forms."""
+        """Do what `check` does, given the goal in its short forms."""
 
     def _plan_alone(self, belief: Belief, situation: Situation) -> Plan:
-        """`plan`, with the goal in its short forms and one schedule as the past."""
+        """Do what `plan` does, given the goal in its short forms and one schedule as the past."""
         raise NotImplementedError
 
     def _check_level(self, level: float | None, goal: Goal) -> None:
@@ -64,7 +64,8 @@ class OneLever(Planner):
             return names.index(look_up(self.control or names[0], names, "control"))
 
     def _alone(self, model: Model, goal: Goal) -> Goal:
-        """The goal with this control's highest level, and `peak` and `budget` written short."""
+        """Give the goal with this control's highest level, and `peak` and `budget` written
+        short."""
         if not (goal.caps or goal.totals or goal.controls):
             return goal
         limits = goal.limits(model)

@@ -12,7 +12,7 @@ _WORST = 1e30
 
 
 def minimise_on(function: Callable[[float], float], grid: Floats, tolerance: float) -> float:
-    """The best point of a grid, refined between its neighbours. Ties go to the first."""
+    """Find the best point of a grid, and refine it between its neighbours. Ties go to the first."""
     values = [function(float(point)) for point in grid]
     best = int(np.argmin(values))
     low, high = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]

@@ -23,11 +23,11 @@ from .outcome import Outcome, replay
 from .papers.outbreak import follows_sir
 
 TIMING_TOLERANCE = 1e-10
-"""Per step. Tight, because the final size is flat around the best start."""
+"""The integrator's tolerance. It is tight, because the final size is flat around the best start."""
 _VIOLATION_PENALTY = 1e3
 """The weight of a peak above its cap, against the objective."""
 _NO_GAIN = 1e-9
-"""Of a final size or peak: a lockdown that gains less is not ordered."""
+"""A lockdown that lowers the final size or the peak by less than this is not ordered."""
 _LEVELS_TRIED, _LEVEL_ACCURACY = 9, 1e-5
 _STARTS_TRIED, _START_ACCURACY = 17, 1e-6
 """Grids fine enough to bracket the global minimum, and how far a level or a day is refined."""
@@ -46,7 +46,7 @@ class Lockdown(OneLever):
     level: PositiveLevel | None = None
     """The share of contacts removed."""
     duration: Positive | None = None
-    """Days. Left out: as long as the budget and the scenario's days allow, and it helps."""
+    """The lockdown's days. Left out: as long as it helps, within the budget and the days."""
     start: NonNegative | None = None
     """The first day."""
     minimise: Word[Literal["final_size", "peak"]] = "final_size"
@@ -85,7 +85,7 @@ class Lockdown(OneLever):
 
 
 def has_begun(situation: Situation) -> bool:
-    """Whether the schedule that a planner keeps as its memory has started."""
+    """Say whether the schedule that a planner keeps as its memory has started."""
     return bool(situation.memory and situation.past and situation.memory.days[0] < situation.day)
 
 
@@ -126,14 +126,14 @@ class _Choice:
         return replay(*given, schedule, situation.day, end, TIMING_TOLERANCE, beyond=for_ever)
 
     def fullest(self, outcome: Outcome) -> float:
-        """The highest share of its cap that any output reaches."""
+        """Give the highest share of its cap that any output reaches."""
         names = self.belief.model.dynamics.tracker(self.caps).peaks
         return max(
             (outcome.peaks[names.index(name)] / cap for name, cap in self.caps.items()), default=0.0
         )
 
     def _over(self) -> bool:
-        """Whether the epidemic is in decline and already meets the goal."""
+        """Say whether the epidemic is in decline and already meets the goal."""
         belief = self.belief
         free = self.outcome(Schedule())
         size = self.situation.goal.size_limit(belief)
@@ -165,7 +165,7 @@ class _Choice:
 
 
 def best_start(belief: Belief, situation: Situation, harm: Callable[[float], float]) -> float:
-    """The start, between now and the day on which the free epidemic declines, of least harm."""
+    """Find the start of least harm, between now and the day on which the free epidemic declines."""
     dynamics, now = belief.model.dynamics, situation.day
 
     def growth(day: float) -> float:

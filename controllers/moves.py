@@ -18,7 +18,7 @@ from .contract import Abilities, Situation
 from .goal import Goal, Limits
 
 ROUNDING = 1e-9
-"""Of a level or a count of steps: what floating point can add, and nothing that matters."""
+"""The rounding error that floating point can add to a level or to a count of steps."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,8 @@ class Rules:
 
 
 def _ladder(levels: Sequence[AnyLevel], limits: Limits) -> Floats:
-    """No measures, and then the given packages in their written order. Bare numbers are sorted."""
+    """List no measures, and then the given packages in their written order. Bare numbers are
+    sorted."""
     if not any(isinstance(each, Mapping) for each in levels):
         levels = sorted(levels)
     packages = np.array([limits.controls.vector(each) for each in (0.0, *levels)])
@@ -139,11 +140,11 @@ class Moves:
         return self.step * max(math.ceil(self.dwell / self.step - TIME_TOLERANCE), 1)
 
     def on_grid(self, time: float) -> float:
-        """The first time from this one on at which levels may change."""
+        """Give the first time from this one on at which levels may change."""
         return self.start + self.step * math.ceil((time - self.start) / self.step - TIME_TOLERANCE)
 
     def rungs(self, time: float) -> Floats:
-        """The packages at a time. A control that may not start yet stays at its lowest."""
+        """Give the packages at a time. A control that may not start yet stays at its lowest."""
         assert self.packages is not None
         if time >= self.limits.latest_start:
             return self.packages

@@ -22,13 +22,13 @@ class Weights(Spec):
     """
 
     terminal: NonNegative = 0.0
-    """On the infected share, exposed included, on the last day."""
+    """The weight on the infected share, exposed included, on the last day."""
     infected: NonNegative = 0.0
-    """On that share's integral."""
+    """The weight on the integral of the infected share."""
     effort: NonNegative = 0.0
-    """On the integral of the level."""
+    """The weight on the integral of the level."""
     effort_squared: NonNegative = 0.0
-    """On half the integral of its square."""
+    """The weight on half the integral of the squared level."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -44,15 +44,15 @@ class Objective:
     integrals: dict[str, float] = field(default_factory=dict)
     """Weights on the integrals of outputs, up to the last day of measures."""
     terminal: float = 0.0
-    """On the infected share on that day."""
+    """The weight on the infected share on the last day."""
     peak: str | None = None
-    """Or else: the output whose peak it is."""
+    """The output whose peak is minimised, in place of a weighted sum."""
     final_size: bool = False
-    """Or else: the final size."""
+    """Whether the final size is minimised, in place of a weighted sum."""
 
     @classmethod
     def of(cls, given: str | Weights | Mapping[str, float], model: Model) -> Self:
-        """From a word, from the weights of the short form, or from weights by output."""
+        """Build an objective from a word, from `Weights`, or from weights by output."""
         if isinstance(given, str):
             return {"cost": cls({BARE: 1.0}), "peak": cls(peak="prevalence")}.get(
                 given, cls(final_size=True)
@@ -84,7 +84,7 @@ class Objective:
     def of_segment(
         self, model: Model, tracker: Tracker, segment: Segment, ends: bool = True
     ) -> Floats:
-        """Each row's weighted sum over a stretch of time, which may be one that ends the plan."""
+        """Give each row's weighted sum over a stretch of time, which may end the plan."""
         value = self.terminal * ends * model.dynamics.infected(segment.states)
         for name, weight in self.integrals.items():
             value = value + weight * segment.totals[:, tracker.totals.index(name)]

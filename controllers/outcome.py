@@ -13,7 +13,8 @@ from ..plant.release import Ending, people_at_start, release
 
 
 class Outcome(NamedTuple):
-    """One row each: up to the time at which measures end, and after it."""
+    """What a replay gave, up to the time at which measures end and after it. Each part has one
+    row."""
 
     during: Segment
     after: Ending | None
@@ -29,7 +30,7 @@ class Outcome(NamedTuple):
 
     @property
     def peaks(self) -> Floats:
-        """Of the tracker's outputs, over all the time that counts."""
+        """The peaks of the tracker's outputs, over all the time that counts."""
         after = self.after.peaks[0] if self.after else -np.inf
         return np.asarray(np.maximum(self.during.peaks[0], after))
 

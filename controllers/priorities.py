@@ -11,7 +11,7 @@ TOTAL, FINAL_SIZE = "total", "final size"
 TOTALS = STOCK, TOTAL
 
 _FACTOR = 10.0
-"""Between the price of one cap and that of the next to give way."""
+"""Each cap's price is this many times that of the next to give way."""
 LAST_CAP = 30.0
 """The price of the logarithm of the last cap's breach, where that of the final size is 1."""
 _RULES = 1e4
@@ -19,7 +19,7 @@ _RULES = 1e4
 
 
 class Limit(NamedTuple):
-    """One thing that a plan must keep under a value."""
+    """A quantity that a plan must keep under a value."""
 
     kind: str
     name: str
@@ -27,14 +27,14 @@ class Limit(NamedTuple):
     unit: float
     """What a miss is measured in: the cap, the whole total, or the population."""
     price: float
-    """Of a miss of one unit, so that an optimiser gives the limits up in their order."""
+    """The price of missing it by one unit, so that an optimiser gives limits up in their order."""
 
     def excess(self, reached: float) -> float:
-        """By how many units a value is above the limit."""
+        """Say by how many units a value is above the limit."""
         return (reached - self.value) / self.unit
 
     def is_kept(self, reached: float, slack: Slack = EXACT) -> bool:
-        """Whether a value counts as within the limit."""
+        """Say whether a value counts as within the limit."""
         relative = slack.total if self.kind in (*TOTALS, END_CAP) else slack.cap
         return self.excess(reached) <= (slack.final_size if self.kind == FINAL_SIZE else relative)
 

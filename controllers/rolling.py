@@ -13,9 +13,9 @@ from .effects import time_unit
 
 HORIZONS_PLANNED = 2
 DISCOUNT = 1 / 180
-"""For each day, on a cost in level-days. Such a cost is nearly the same whether a plan suppresses
-now and coasts later, or the other way round. Without a preference for later, each decision may
-choose "now", and the coasting never comes."""
+"""The daily rate at which a cost in level-days is discounted. Such a cost is nearly the same
+whether a plan suppresses now and coasts later, or the other way round. Without a preference for
+later, each decision may choose "now", and the coasting never comes."""
 _SHORTEST = 84
 """Days. The horizon is at least twelve weeks."""
 _INFECTIOUS_PERIODS = 8

@@ -17,7 +17,7 @@ from .goal import Limits
 _ACCURACY = 1e-9
 """Days, of the time at which a stock runs out."""
 _ROUNDING = 1e-12
-"""Relative, of the level-days spent."""
+"""The level-days spent may pass the budget by this share, which is only rounding."""
 
 
 class Ledger:
@@ -37,7 +37,7 @@ class Ledger:
             self._belief = belief
 
     def totals(self, applied: AnySchedule, day: float) -> dict[str, float]:
-        """What will be used by a day, of each total that the goal limits."""
+        """Give how much of each total that the goal limits will be used by a day."""
         if not self._limits.totals:
             return {}
         used = dict(zip(self._names, self._used_by(applied, day).tolist(), strict=True))
@@ -71,7 +71,7 @@ class Ledger:
             return schedule, False
 
         def over(stop: float) -> float:
-            """By how much the stock is overdrawn, with what is still used after a stop."""
+            """Say by how much the stock is overdrawn, with what is still used after a stop."""
             if lags or limits.lowest[drawing].any():
                 used = self._used_by(_stopped(limits, schedule, drawing, stop), self._days)
             else:

@@ -131,7 +131,7 @@ _HIDDEN = {
     **dict.fromkeys(("Census", "Stream"), ("channel",)),
     **dict.fromkeys(("Perfect", "Clairvoyant"), ("reveal",)),
     **dict.fromkeys(
-        ("Model", "GroupedModel", "SIR", "SEIR", "SEIJR", "Hospital"),
+        ("Model", "GroupedModel", "SIR", "SEIR", "SEIJR", "Hospital", "Rollout"),
         ("dynamics", "disease_free_state"),
     ),
 }

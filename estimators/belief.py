@@ -53,7 +53,8 @@ class Belief:
     def certain(
         cls, model: Model, day: int = 0, state: Floats | None = None, level: AnyLevel = 0.0
     ) -> "Belief":
-        """No doubt: the model's own parameters, and a given state or else its initial one."""
+        """Build a belief without uncertainty: the model's parameters, and a given or its initial
+        state."""
         state = model.initial_state() if state is None else np.array(state, dtype=np.float64)
         if state.shape != (len(model.dynamics.names),):
             raise InputError(f"the state needs a share for each of {model.dynamics.names}.")
@@ -76,19 +77,19 @@ class Belief:
         return float(self._read(name, self.state[None], self.parameters[None], slice(1))[0])
 
     def samples(self, name: str) -> Floats:
-        """Equally likely values of one quantity."""
+        """Give equally likely values of one quantity."""
         return self._read(name, self.state_samples, self.parameter_samples, slice(1, None))
 
     def mean(self, name: str) -> float:
-        """The mean of the samples."""
+        """Give the mean of the samples."""
         return float(self.samples(name).mean())
 
     def spread(self, name: str) -> float:
-        """The standard deviation of the samples."""
+        """Give the standard deviation of the samples."""
         return float(self.samples(name).std())
 
     def interval(self, name: str, coverage: float = 0.9) -> tuple[float, float]:
-        """The central interval that holds this share of the samples."""
+        """Give the central interval that holds this share of the samples."""
         if not 0 <= coverage <= 1:
             raise InputError(f"coverage is a share from 0 to 1, not {coverage}.")
         ordered = np.sort(self.samples(name))
@@ -96,18 +97,18 @@ class Belief:
         return float(ordered[outside]), float(ordered[-1 - outside])
 
     def forecast(self, schedule: AnySchedule, days: int) -> Forecast:
-        """The samples run on for some days under a schedule, with the plant's daily noise."""
+        """Run the samples forward for some days under a schedule, with the plant's daily noise."""
         paths = run_belief(self, self.model.dynamics.tracker(), schedule, days)
         return Forecast(paths.states, paths.parameters, paths.peaks[..., 0], paths.totals[..., 0])
 
     def forecast_of(self, output: str, schedule: AnySchedule, days: int) -> Floats:
-        """[sample, day]: in that forecast, the highest value of any output during each day."""
+        """Forecast the highest value of any output during each day, as [sample, day]."""
         dynamics = self.model.dynamics
         tracker = dynamics.tracker([dynamics.equations.output_name(output)])
         return run_belief(self, tracker, schedule, days).peaks[..., -1]
 
     def after(self, schedule: AnySchedule, days: int) -> "Belief":
-        """The belief some days on, if no report arrives."""
+        """Give the belief some days on, if no report arrives."""
         if days == 0:
             return self
         end = self.day + days
@@ -152,7 +153,7 @@ class Belief:
 
 
 def has_spread(belief: Belief) -> bool:
-    """Whether a belief's samples differ at all."""
+    """Say whether a belief's samples differ at all."""
     samples = belief.state_samples, belief.parameter_samples
     return any((abs(each - each[0]) > 1e-6 * each[0]).any() for each in samples)
 
@@ -172,5 +173,5 @@ def run_belief(belief: Belief, tracker: Tracker, schedule: AnySchedule, days: in
 
 
 def beyond(count: int, coverage: float) -> int:
-    """How many of some samples lie beyond each end of a central interval."""
+    """Say how many of some samples lie beyond each end of a central interval."""
     return round((1 - coverage) / 2 * (count - 1))

@@ -17,7 +17,7 @@ from .belief import Belief
 
 @dataclass(frozen=True, eq=False)
 class Knowledge:
-    """What is known before the first report: the model, the doubt about it, and how it is seen."""
+    """What is known before the first report: the model, its prior, and how it is seen."""
 
     model: Model
     uncertainty: Uncertainty = field(default_factory=Uncertainty)
@@ -63,13 +63,13 @@ class Estimator(Protocol):
     """Follows one run. Whatever it remembers lives in the state that goes in and comes out."""
 
     def start(self, knowledge: Knowledge, rng: np.random.Generator) -> Any:
-        """The state on day 0. Any random numbers come from `rng`, which is this run's own."""
+        """Give the state on day 0. Any random numbers come from `rng`, which is this run's own."""
 
     def update(self, state: Any, observation: Observation) -> Any:
-        """The state one day later."""
+        """Give the state one day later."""
 
     def belief(self, state: Any) -> Belief:
-        """What that state believes. Asking changes nothing."""
+        """Give the belief of a state. Asking changes nothing."""
 
 
 class Days(NamedTuple):
@@ -81,7 +81,7 @@ class Days(NamedTuple):
     """[day, series], in the order of the reporting's `names`."""
 
     def observation(self, row: int, day: int, knowledge: Knowledge) -> Observation:
-        """One of those days, which ends at the time `day`."""
+        """Give the observation of one of those days, which ends at the time `day`."""
         reporting, level = knowledge.reporting, knowledge.model.dynamics.controls.level
         cases, *others = self.counts[row].tolist()
         censuses = len(reporting.prevalence)

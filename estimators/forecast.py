@@ -25,7 +25,7 @@ from ..plant.uncertainty import Jumps
 SAMPLES = 256
 """How many samples stand for a spread, where nothing else sets their number."""
 _TOLERANCE = 1e-5
-"""Per step: far under the spread of any belief."""
+"""The integrator's tolerance for each step. It is far under the spread of any belief."""
 _NOISE_DAYS, _NOISE_PATHS = 1024, 1024
 """The fixed noise repeats after so many days and samples, which bounds its memory."""
 _DIRECTIONS = 400
@@ -33,7 +33,7 @@ _DIRECTIONS = 400
 _LOOK_EVERY, _LOOK_EVERY_WITHOUT_NOISE = 2, 32
 """Days between looks at whether a block of samples can still rise."""
 _CAUGHT_UP = 1e-4
-"""Relative, per day: a slower rise in transmission is the end of a lag."""
+"""A lag has ended once transmission rises by less than this share a day."""
 _HIGH_DAY = 2.0
 """Standard deviations of the daily noise. What falls even on such a day is not turned by chance."""
 
@@ -50,7 +50,7 @@ class Forecast(NamedTuple):
 
 
 class Paths(NamedTuple):
-    """The same for all that a tracker keeps: [sample, day, output]."""
+    """A forecast of all that a tracker keeps, as [sample, day, output]."""
 
     states: Floats
     parameters: Floats
@@ -122,7 +122,8 @@ class Forecaster:
         return Paths(states, parameters, daily[..., :peaks], daily[..., peaks:])
 
     def peaks(self, orders: Stairs, since: int, last_day: int, end: float, clear: Floats) -> Floats:
-        """[output, sample]: the highest value from `since` to `end`. Noise ends on the last day.
+        """Give [output, sample]: the highest value from `since` to `end`. Noise ends on the last
+        day.
 
         Samples are left once they cannot rise again: the levels have stopped changing, nothing can
         renew the outbreak, and all of it is falling, either steeply or under the values in `clear`.
@@ -135,7 +136,7 @@ class Forecaster:
     def _follow(
         self, orders: Stairs, span: tuple[int, int, float], rises: int, clear: Floats, daily: Floats
     ) -> Floats:
-        """[entry, sample]: the peaks, and then the last states and parameters."""
+        """Give [entry, sample]: the peaks, and then the last states and parameters."""
         (since, last_day, end), (times, levels) = span, orders
         if (days := min(2 ** last_day.bit_length(), _NOISE_DAYS)) not in self._noise:
             tables = _noise_tables(
@@ -172,7 +173,8 @@ _NO_DAYS = np.empty((0, 0, 0))
 
 
 def demographic_variance(model: Model, uncertainty: Uncertainty) -> float:
-    """Demographic noise, as daily noise on transmission: its variance times the infected share.
+    """Give demographic noise, as daily noise on transmission: its variance times the infected
+    share.
 
     About n infections and n removals a day vary the net change by sqrt(2 n).
     """
@@ -183,7 +185,7 @@ def demographic_variance(model: Model, uncertainty: Uncertainty) -> float:
 
 
 def standardised(generator: np.random.Generator, count: int, size: int) -> Floats:
-    """Rows of normal scores whose sample mean is exactly 0, and covariance the identity."""
+    """Give rows of normal scores whose sample mean is exactly 0, and covariance the identity."""
     return _whitened(generator.standard_normal((count, size)))
 
 
@@ -224,7 +226,8 @@ def _noise_tables(days: int, count: int, sd: float, drift: float, jumps: Jumps |
 
 @lru_cache(maxsize=2 * _NOISE_DAYS)
 def _scores(count: int, day: int) -> Floats:
-    """For each sample: of the day's transmission, the drift, and a jump's time and size."""
+    """Give each sample's scores of the day's transmission, the drift, and a jump's time and
+    size."""
     generator = np.random.default_rng([count, day])
     return np.vstack([standardised(generator, count, 2).T, generator.standard_normal((2, count))])
 
@@ -248,7 +251,7 @@ def _rises(equations: Equations, outputs: tuple[str, ...], varying: bytes) -> Na
 
 @kernel
 def _in_blocks(states: Floats, parameters: Floats, order: Ints) -> tuple[Floats, Flags]:
-    """[block, share or parameter, lane]; and which parameters vary, or will by the noise."""
+    """Give [block, share or parameter, lane], and which parameters vary or will by the noise."""
     count, shares = states.shape
     blocks = np.empty((-(-count // LANES), shares + parameters.shape[1], LANES))
     varying = np.zeros(parameters.shape[1], dtype=np.bool_)

@@ -16,3 +16,10 @@ if sys.version_info >= (3, 14):
 def signature_of(function: Any) -> inspect.Signature:
     """Give a function's signature. An annotation that cannot be evaluated stays a name."""
     return inspect.signature(function, **_AS_TEXT)
+
+
+def annotated_names(kind: type) -> set[str]:
+    """Name the attributes that a class itself annotates."""
+    if sys.version_info >= (3, 14):
+        return set(annotationlib.get_annotations(kind, format=annotationlib.Format.FORWARDREF))
+    return set(inspect.get_annotations(kind))

@@ -152,7 +152,7 @@ class Spec(BaseModel):
         return rekey(settings, cls.model_fields)
 
     def replace(self, **changes: Any) -> Self:
-        """A checked copy with some settings changed."""
+        """Give a checked copy with some settings changed."""
         given = {name: getattr(self, name) for name in self.model_fields_set}
         return type(self)(**{**given, **self._spell(changes)})
 
@@ -210,6 +210,12 @@ def reworded(failure: ValidationError) -> InputError:
             problem = f"needs a list such as {_EXAMPLES.get(shape, '[1, 2]')}, not {given!r}."
         case "int_from_float" | "int_parsing" | "int_type":
             problem = f"needs a whole number, not {given!r}."
+        case "too_long":
+            problem = f"has {len(given)} entries; the limit is {context['max_length']}."
+        case "too_short":
+            problem = f"has {len(given)} entries, and needs at least {context['min_length']}."
+        case "string_too_long":
+            problem = f"has {len(given)} characters; the limit is {context['max_length']}."
         case "value_error":
             problem = str(cause)
         case _:

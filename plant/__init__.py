@@ -11,6 +11,7 @@ from .models.flow import Flow, by_day
 from .models.grouped import ByGroup, GroupedModel
 from .models.hospital import Hospital
 from .models.model import Model
+from .models.rollout import Rollout
 from .reporting import Census, Delay, Reporting, Stream
 from .response import Response
 from .schedule import Schedule
@@ -35,6 +36,7 @@ __all__ = [
     "ModelWarning",
     "Reporting",
     "Response",
+    "Rollout",
     "Schedule",
     "Schedules",
     "Stream",

@@ -65,7 +65,7 @@ class Schedules:
         return f"Schedules({self._each})"
 
     def items(self) -> Iterator[tuple[str, Schedule]]:
-        """Each control, and its schedule."""
+        """Give each control, and its schedule."""
         return iter(self._each.items())
 
     @property
@@ -74,23 +74,23 @@ class Schedules:
         return tuple(sorted({day for schedule in self._each.values() for day in schedule.days}))
 
     def at(self, day: float) -> dict[str, float]:
-        """The levels in force from `day`."""
+        """Give the levels in force from `day`."""
         return {name: schedule.at(day) for name, schedule in self.items()}
 
     def cost(self, start: float = 0.0, end: float = math.inf) -> float:
-        """The level-days of all controls together."""
+        """Give the level-days of all controls together."""
         return math.fsum(schedule.cost(start, end) for schedule in self._each.values())
 
     def before(self, day: float) -> "Schedules":
-        """The changes made before `day`. The last levels stay in force."""
+        """Give the changes made before `day`. The last levels stay in force."""
         return Schedules({name: schedule.before(day) for name, schedule in self.items()})
 
     def then(self, day: float, other: "Schedules") -> "Schedules":
-        """These schedules until `day`, and the others from then on."""
+        """Follow these schedules until `day`, and the others from then on."""
         return Schedules({name: own.then(day, other[name]) for name, own in self.items()})
 
     def until(self, day: float) -> "Schedules":
-        """These schedules, with all measures lifted on `day`."""
+        """Lift all measures on `day`."""
         return Schedules({name: schedule.until(day) for name, schedule in self.items()})
 
 

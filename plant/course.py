@@ -49,7 +49,8 @@ class Course:
 
 
 def simulate(model: Model, schedule: Any = None, *, days: float, step: float = 1.0) -> Course:
-    """The model's own epidemic under a schedule, every `step` days. Measures end on `days`.
+    """Simulate the model's own epidemic under a schedule, every `step` days. Measures end on
+    `days`.
 
     A model with declared controls takes a dictionary of schedules, by control.
     """

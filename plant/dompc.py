@@ -35,7 +35,7 @@ def do_mpc_quietly() -> Iterator[Any]:
 
 
 def to_do_mpc(model: Model) -> Any:
-    """The model as a continuous `do_mpc.model.Model`, already set up.
+    """Export the model as a continuous `do_mpc.model.Model`, already set up.
 
     It has a state for each compartment, an input for each control (or `level`), a parameter for
     each of the model's (`model.parameter_names`), and expressions for `prevalence` and each

@@ -35,9 +35,9 @@ class Delay(Spec):
     """The time from an event to its report: a gamma distribution, rounded to whole days."""
 
     mean: Annotated[NonNegative, Field(le=100)] = 0.0
-    """Days."""
+    """The mean delay, in days."""
     sd: Annotated[NonNegative, Field(le=50)] = 0.0
-    """Days. Zero gives a fixed delay."""
+    """Its standard deviation, in days. Zero gives a fixed delay."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -146,7 +146,7 @@ class _Counts(Spec):
     ascertainment: PositiveShare = 1.0
     """The share that is ever reported."""
     delay: Delay = Delay()
-    """From the infection, or the event, to its report."""
+    """The time from the infection, or the event, to its report."""
     dispersion: Positive | None = None
     """The negative binomial's size k: variance = mean + mean^2 / k. Left out: Poisson."""
     weekday: tuple[NonNegative, ...] | None = None
@@ -217,7 +217,9 @@ def _listed(value: Any) -> Any:
 class Reporting(_Counts):
     """Reports of new cases, and any further streams. Day 0 is the first weekday."""
 
-    prevalence: Annotated[tuple[Census, ...], BeforeValidator(_listed)] = ()
+    prevalence: Annotated[
+        tuple[Census, ...], BeforeValidator(_listed, json_schema_input_type=Census | list[Census])
+    ] = ()
     """Counts of prevalence, each with its own table."""
     streams: dict[str, Stream] = Field(default_factory=dict)
     """Counts of any output, each under a name of your choice."""

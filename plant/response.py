@@ -41,7 +41,7 @@ class Response(Spec):
     lag: NonNegative = 0.0
     """The mean days that a change of level takes to act."""
     fatigue: Fatigue | None = None
-    """Left out: nobody tires."""
+    """How people tire of measures. Left out: nobody tires."""
     controls: Annotated[tuple[str, ...], Field(min_length=1)] | None = None
     """The controls that it applies to, each on its own. Left out: all."""
 
@@ -57,7 +57,7 @@ class Response(Spec):
         def __init__(self, **settings: Any) -> None: ...
 
     def values(self) -> dict[str, float]:
-        """Its numbers, which become parameters of the model, by their dotted keys."""
+        """Give the numbers that become parameters of the model, by their dotted keys."""
         tiring = {f"fatigue.{key}": value for key, value in self.fatigue or ()}
         return ({"lag": self.lag} if self.lag else {}) | tiring
 

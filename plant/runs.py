@@ -48,7 +48,7 @@ class AnyPlant(ABC):
 
     @cached_property
     def revised_days(self) -> int:
-        """For how many days a count may still grow after it is first reported."""
+        """The days for which a count may still grow after it is first reported."""
         return max(len(channel.artefacts.incomplete) for channel in self.channels)
 
     @abstractmethod
@@ -74,11 +74,11 @@ class Toll(NamedTuple):
     """What finished runs came to. A plant leaves out what it cannot know."""
 
     harm: Harm
-    """Over the time that the goal covers."""
+    """The harm over the time that the goal covers."""
     overloads: dict[str, Floats]
-    """For each cap: the days above it, and the integral of the excess."""
+    """The days above each cap, and the integral of the excess."""
     released: Harm | None = None
-    """With what follows the end of measures, where the goal looks no further than that."""
+    """The harm with what follows the end of measures, where the goal looks no further than that."""
     herd_thresholds: Floats | None = None
     rebounds: Floats | None = None
     """1 where fewer than one person was infected, and the epidemic came back."""
@@ -90,11 +90,12 @@ class Runs(ABC):
     def __init__(self, plant: AnyPlant, runs: Ints) -> None:
         self.plant, self.runs, self.day = plant, runs, 0
         self.errors: dict[int, Exception] = {}
-        """By row: why a run could not be followed any further."""
+        """Why a run could not be followed any further, by its row."""
         self.error_days: dict[int, int] = {}
-        """By row: when that was, if the plant knows it better than the closed loop."""
+        """The day of a run's error by its row, if the plant knows it better than the closed
+        loop."""
         self.notes: dict[int, str] = {}
-        """By row: what a reader should know about a run that finished."""
+        """What a reader should know about a run that finished, by its row."""
         scores = np.empty((len(runs), len(plant.prior.names)))
         for column, name in enumerate(plant.prior.names):
             scores[:, column] = self._normals(name, 1)[:, 0]
@@ -161,7 +162,8 @@ class Runs(ABC):
         return self._reporters[len(runs)]
 
     def reports(self, start: int, count: int | None = None, *, noise: bool = True) -> Floats:
-        """[run, day, channel]: what the first `count` runs, or all, reported since day `start`.
+        """Give [run, day, channel]: what the first `count` runs, or all, reported since day
+        `start`.
 
         Without `noise`, each count is its expectation, and none goes missing by chance.
         """
@@ -173,7 +175,7 @@ class Runs(ABC):
 
     @abstractmethod
     def _counted(self, channel: Channel) -> Floats:
-        """[run, day]: the share that a channel counts, over each day or at its end."""
+        """Give [run, day]: the share that a channel counts, over each day or at its end."""
 
     def _keys(self, purpose: str) -> Ints:
         return random.keys(self.plant.seed, self.runs, purpose)

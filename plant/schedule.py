@@ -44,7 +44,7 @@ class Schedule:
 
     @classmethod
     def lockdown(cls, level: float, start: float, duration: float) -> "Schedule":
-        """One constant level over one interval."""
+        """Make the schedule of one constant level over one interval."""
         return cls([(start, level), (start + duration, 0.0)])
 
     def __iter__(self) -> Iterator[tuple[float, float]]:
@@ -63,19 +63,19 @@ class Schedule:
         return f"Schedule({list(self)})"
 
     def at(self, day: float) -> float:
-        """The level in force from `day`."""
+        """Give the level in force from `day`."""
         index = bisect_right(self.days, day + TIME_TOLERANCE)
         return self.levels[index - 1] if index else 0.0
 
     def pieces(self, start: float, end: float) -> Iterator[tuple[float, float, float]]:
-        """(from, to, level) for each constant stretch between two times."""
+        """Give (from, to, level) for each constant stretch between two times."""
         first, last = bisect_right(self.days, start), bisect_left(self.days, end)
         edges = (start, *self.days[first:last], end) if end > start else ()
         for index, (a, b) in enumerate(pairwise(edges), first - 1):
             yield a, b, self.levels[index] if index >= 0 else 0.0
 
     def cost(self, start: float = 0.0, end: float = math.inf) -> float:
-        """The integral of the level, in level-days."""
+        """Give the integral of the level, in level-days."""
         index = bisect_right(self.days, start)
         if index == bisect_left(self.days, end) and end > start:  # one level, as on most days
             level = self.levels[index - 1] if index else 0.0
@@ -83,12 +83,12 @@ class Schedule:
         return math.fsum((b - a) * level for a, b, level in self.pieces(start, end) if level)
 
     def before(self, day: float) -> "Schedule":
-        """The changes made before `day`. The last level stays in force."""
+        """Give the changes made before `day`. The last level stays in force."""
         count = bisect_left(self.days, day - TIME_TOLERANCE)
         return _checked(self.days[:count], self.levels[:count])
 
     def then(self, day: float, other: "Schedule") -> "Schedule":
-        """This schedule until `day`, and the other from then on."""
+        """Follow this schedule until `day`, and the other from then on."""
         count = bisect_left(self.days, day - TIME_TOLERANCE)
         first = bisect_right(other.days, day + TIME_TOLERANCE)
         days, levels = self.days[:count], self.levels[:count]
@@ -98,7 +98,7 @@ class Schedule:
         return _checked(days + other.days[first:], levels + other.levels[first:])
 
     def until(self, day: float) -> "Schedule":
-        """This schedule, with all measures lifted on `day`."""
+        """Lift all measures on `day`."""
         if not self.levels or (not self.levels[-1] and self.days[-1] < day - TIME_TOLERANCE):
             return self  # they have been lifted by then
         return self.then(day, _NONE)
@@ -112,7 +112,7 @@ class Schedule:
         return math.inf
 
     def modulated(self, level: float, period: float) -> "Schedule":
-        """An on-off schedule with the same cost in every period.
+        """Turn it into an on-off schedule with the same cost in every period.
 
         This is frequency-modulated quantisation (Britton and Leskelä 2022, Appendix B): each
         period waits, then holds `level` until its end.

@@ -24,12 +24,12 @@ _NODES, _WEIGHTS = expit(_LOGITS), _STEP * expit(_LOGITS) * expit(-_LOGITS)
 
 
 def herd_threshold(r0: float) -> float:
-    """The immune share above which the infection declines."""
+    """Give the immune share above which the infection declines."""
     return 1 - 1 / max(r0, 1.0)
 
 
 def final_size(r0: float, s: float, i: float) -> float:
-    """1 - S at infinite time without further measures (Sereno et al., equation 7)."""
+    """Give 1 - S at infinite time without further measures (Sereno et al., equation 7)."""
     if i <= 0 or r0 <= 0:
         return 1 - s
     argument = -r0 * s * math.exp(-r0 * (s + i))
@@ -37,17 +37,19 @@ def final_size(r0: float, s: float, i: float) -> float:
 
 
 def potential(r0: float, s: float, i: float) -> float:
-    """V = S - S* - S* ln(S/S*) + I, with S* = 1/R0. Only measures change it."""
+    """Give V = S - S* - S* ln(S/S*) + I, with S* = 1/R0. Only measures change it."""
     return i + (r0 * s - 1 - math.log(r0 * s)) / r0
 
 
 def peak(r0: float, s: float, i: float) -> float:
-    """The highest prevalence from now on without further measures (Sereno et al., equation 3)."""
+    """Give the highest prevalence from now on without further measures (Sereno et al., equation
+    3)."""
     return potential(r0, s, i) if r0 * s > 1 and i > 0 else i
 
 
 def incidence_bounds(r0: float, s: float, i: float) -> tuple[float, float]:
-    """The least and most of 1 - S(inf)/S(0) at any finite cost (Britton and Leskelä, Theorem 2)."""
+    """Give the least and most of 1 - S(inf)/S(0) at any finite cost (Britton and Leskelä, Theorem
+    2)."""
     return herd_threshold(r0 * s) if i > 0 else 0.0, 1 - (1 - final_size(r0, s, i)) / s
 
 
@@ -60,7 +62,7 @@ def cost_bound(
     size: float | None = None,
     cap: float | None = None,
 ) -> float:
-    """A lower bound, in level-days, on the cost of ending at `size` or less under `cap`.
+    """Give a lower bound, in level-days, on the cost of ending at `size` or less under `cap`.
 
     A level-day lowers V by gamma I, and I never exceeds the cap or V. Times R0, this bounds the
     SDI. It is infinite for a final size that no finite cost reaches.
@@ -88,7 +90,7 @@ def after_recovering(r: float, s: float, i: float, share: float) -> tuple[float,
 
 
 def time_to_recover(r: float, gamma: float, s: float, i: float, share: float) -> float:
-    """The days until a further `share` has recovered at reproduction number `r`, or infinity.
+    """Give the days until a further `share` has recovered at reproduction number `r`, or infinity.
 
     The integral of dR / (gamma I): Rovenskaya and Orlov, equation 17.
     """

@@ -116,7 +116,7 @@ class StreamUncertainty(Spec):
 
     @property
     def stated(self) -> bool:
-        """Whether anything is in doubt."""
+        """Whether anything is uncertain."""
         return bool(self.ascertainment or self.delay or self.drift)
 
     def ascertainments(self, channel: Channel, scores: Floats) -> Floats:

@@ -34,7 +34,7 @@ _SHOWN = 120
 
 
 def plot_fit(fit: "Fit", axes: "Sequence[Axes] | None" = None) -> "Figure":
-    """The counts with the fitted curve, and under them the residuals, on two axes.
+    """Draw the counts with the fitted curve, and under them the residuals, on two axes.
 
     In a figure of its own, each further series gets a panel, and so does a changing Rt.
     """
@@ -72,7 +72,8 @@ def plot_fit(fit: "Fit", axes: "Sequence[Axes] | None" = None) -> "Figure":
 
 
 def plot_advice(advice: "Advice", axes: "Sequence[Axes] | None" = None) -> "Figure":
-    """Reports, what is capped, Rt and the levels, before and after today, on four axes.
+    """Draw the reports, the capped outputs, Rt and the levels, before and after today, on four
+    axes.
 
     In a figure of its own, each further series and cap gets a panel too.
     """
@@ -111,6 +112,9 @@ def plot_advice(advice: "Advice", axes: "Sequence[Axes] | None" = None) -> "Figu
     rt.axhline(1, **GUIDE)
     rt.set_ylabel("Rt")
     used = [name for name in controls if past[name].any() or plan[name].any()] or controls[:1]
+    # A simulated run labels each day's counts by the day's end, but its orders by the day's start.
+    by_end = advice.effective == _plus(advice.today, scenario.policies[advice.policy].delay)
+    starts = [table.index - 1 if by_end else table.index for table in (past, plan)]
     for index, name in enumerate(used):
         look: dict[str, Any] = {
             "where": "post",
@@ -118,7 +122,7 @@ def plot_advice(advice: "Advice", axes: "Sequence[Axes] | None" = None) -> "Figu
             "markevery": 7,
         }
         level.step(
-            past.index,
+            starts[0],
             past[name],
             color=_MODEL,
             label=literal(name) if len(used) > 1 else None,
@@ -126,7 +130,7 @@ def plot_advice(advice: "Advice", axes: "Sequence[Axes] | None" = None) -> "Figu
         )
         for table, colour, dashes, _ in futures:
             level.step(
-                [past.index[-1], *table.index],
+                [starts[0][-1], *starts[1]],
                 [past[name].iloc[-1], *table[name]],
                 color=colour,
                 linestyle=dashes,
@@ -148,7 +152,8 @@ def plot_advice(advice: "Advice", axes: "Sequence[Axes] | None" = None) -> "Figu
 
 
 def plot_backtest(backtest: "Backtest", axes: "Sequence[Axes] | None" = None) -> "Figure":
-    """Each forecast beside what came, on the day that it was for, on one axes for each series."""
+    """Draw each forecast beside what came, on the day that it was for, on one axes for each
+    series."""
     series = dict(list(backtest.forecasts.groupby("series", sort=False)))
     figure, grid = canvas(axes, len(series), 1, (8, 1.4 + 2.1 * len(series)), sharex=True)
     for ax, (name, own) in zip(grid, series.items(), strict=True):
@@ -177,6 +182,10 @@ def plot_backtest(backtest: "Backtest", axes: "Sequence[Axes] | None" = None) ->
     _date(grid, pd.Index([], name="date" if dated else "day"))
     legend(figure, grid, axes is None)
     return figure
+
+
+def _plus(day: str | float, days: int) -> float | None:
+    return None if isinstance(day, str) else day + days
 
 
 def _frame(

@@ -86,8 +86,8 @@ def remarks(results: Results) -> Iterator[str]:
             else "Chance does that now and then."
         )
         yield (
-            "In some runs the reports surprised the estimator, which then doubted its belief or "
-            f"the report: {_each(counts, total)}. {meaning}"
+            "In some runs the reports surprised the estimator, which then widened its belief or "
+            f"set a report aside: {_each(counts, total)}. {meaning}"
         )
     settings = results.manifest["scenario"]["policies"]
     shielded = runs[

@@ -23,7 +23,8 @@ _WIDE_RANGE = 8.0
 
 
 def plot_choice(results: Results, axes: "Sequence[Axes] | None" = None) -> "Figure":
-    """Each policy's median cost against the chance of a breach, and against its size, on two axes.
+    """Draw each policy's median cost against the chance of a breach, and against its size, on two
+    axes.
 
     Low and to the left is better. A grey line joins an open-loop policy to its variants. Where
     policies have an objective, that stands for the cost.

@@ -25,7 +25,7 @@ _MARKS_APART = 0.12
 
 
 def plot_phase(results: Results, axes: "Axes | None" = None) -> "Figure":
-    """Prevalence against the susceptible share, in the first kept run of each policy."""
+    """Draw prevalence against the susceptible share, in the first kept run of each policy."""
     figure, (ax,) = canvas(axes, 1, 1, _SIZE)
     for name, look in looks(results).items():
         s, i = (kept(results, name, signal)[:1] for signal in ("susceptible", "prevalence"))
@@ -47,7 +47,8 @@ def plot_estimates(
     run: int | None = None,
     axes: "Axes | None" = None,
 ) -> "Figure":
-    """One run's belief about "prevalence", "susceptible", "Rt" or a capped output, and the truth.
+    """Draw one run's belief about "prevalence", "susceptible", "Rt" or a capped output, and the
+    truth.
 
     Left out, `run` is the first that was kept.
     """
@@ -77,7 +78,7 @@ def plot_estimates(
 
 
 def plot_tradeoff(results: Results, axes: "Axes | None" = None) -> "Figure":
-    """Each run's cost against its final size, with medians and, for SIR, the lower bound.
+    """Draw each run's cost against its final size, with medians and, for SIR, the lower bound.
 
     The bound is for the model's own parameters and the cap. A run with a lower R0, or one that
     breaks the cap, can lie under it. On other models, an objective that every policy has stands
@@ -126,7 +127,8 @@ def plot_tradeoff(results: Results, axes: "Axes | None" = None) -> "Figure":
 def plot_differences(
     results: Results, metric: str = "peak", axes: "Axes | None" = None
 ) -> "Figure":
-    """Each feedback policy less its open-loop one: the mean paired difference and 95% interval."""
+    """Draw each feedback policy less its open-loop one: the mean paired difference and 95%
+    interval."""
     chosen = results.manifest.get("baseline")
     found = baselines(results) if chosen else pairs(results)
     if not found:
@@ -153,7 +155,7 @@ def plot_differences(
 def plot_suite(
     benchmark: Benchmark, metric: str = "within_cap", axes: "Axes | None" = None
 ) -> "Figure":
-    """A column of the benchmark's summary, for each scenario and policy."""
+    """Draw a column of the benchmark's summary, for each scenario and policy."""
     summary = benchmark.summary()
     metric = look_up(metric, summary.columns, "metric")
     scenarios = list(summary.index.unique("scenario"))
@@ -185,7 +187,7 @@ def plot_suite(
 
 
 def plot_ranking(benchmark: Benchmark, axes: "Axes | None" = None) -> "Figure":
-    """Each policy's score with its 95% interval, best first."""
+    """Draw each policy's score with its 95% interval, best first."""
     ranking = benchmark.ranking()
     figure, (ax,) = canvas(axes, 1, 1, (7.5, 1.3 + 0.4 * len(ranking)))
     for row, (name, own) in enumerate(ranking.iterrows()):

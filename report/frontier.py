@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def plot_frontier(tunings: Tuning | Sequence[Tuning], axes: "Axes | None" = None) -> "Figure":
-    """Each tuned policy's median cost against its chance of a breach, with the 95% interval.
+    """Draw each tuned policy's median cost against its chance of a breach, with the 95% interval.
 
     A ring marks the options that were chosen. Low and to the left is better.
     """

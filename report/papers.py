@@ -13,7 +13,8 @@ if TYPE_CHECKING:
 
 
 def plot_paper(reproduction: "Reproduction", axes: "Sequence[Axes] | None" = None) -> "Figure":
-    """Trajectories, phase portraits and sweeps, on one axes for each of `reproduction.charts`."""
+    """Draw trajectories, phase portraits and sweeps, on one axes for each of
+    `reproduction.charts`."""
     rows = max(min(len(reproduction.charts) // 2, 2), 1)
     columns = len(reproduction.charts) // rows
     figure, grid = canvas(axes, rows, columns, (5 * columns, 4.75 * rows))

@@ -18,6 +18,7 @@ from ..scenarios.results.style import Sheet, drawing_on, printable
 from . import figures, findings, tables
 from .choice import plot_choice
 from .html import chosen, stored_study
+from .latex import latex_text
 from .pictures import save
 from .sections import can_be_paired
 
@@ -36,24 +37,12 @@ _SETTINGS = {
     "svg.hashsalt": "epiloop",
 }
 _DOTS_PER_INCH = 600
-_LATEX = {
-    **{letter: f"\\{letter}" for letter in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
 _HEADING_LETTERS = 12
 """LaTeX does not wrap a heading, so one that is longer than this is stacked."""
 
 
 def for_print(width: str | float = "column") -> AbstractContextManager[None]:
-    """Inside this `with` block, epiloop's figures have a journal's width and 8-point text.
+    """Give figures a journal's width and 8-point text, inside a `with` block.
 
     `width` is "column" (89 mm), "page" (183 mm), or inches. Save the figure inside the block, too.
     """
@@ -61,7 +50,7 @@ def for_print(width: str | float = "column") -> AbstractContextManager[None]:
 
 
 def format_table(study: Results | Sweep | Benchmark, style: str = "markdown") -> str:
-    """The main table with its caption, as "markdown" or as "latex", which needs booktabs."""
+    """Write the main table with its caption, as "markdown" or as "latex", which needs booktabs."""
     with under("style"):
         return _STYLES[look_up(style, _STYLES, "style")](_main_table(study))
 
@@ -168,7 +157,7 @@ def _markdown(table: tables.Table) -> str:
 
 def _latex(table: tables.Table) -> str:
     def escaped(text: str) -> str:
-        return "".join(_LATEX.get(letter, letter) for letter in printable(text))
+        return latex_text(printable(text))
 
     def figure(text: str) -> str:
         return re.sub(r"^-(?=\d)", "$-$", escaped(text))

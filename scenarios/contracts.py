@@ -74,7 +74,8 @@ def _run_soundly(scenario: Scenario, case: str) -> Results:
 
 
 def check_controller(controller: Any, **options: Any) -> None:
-    """It orders valid levels, open loop and under feedback, even with no epidemic or a late start.
+    """Check that a controller orders valid levels, open loop and under feedback, even with no
+    epidemic or a late start.
 
     The same run always gives the same orders, and no run affects another. It is tried on SIR,
     unless a `model`, a `goal` or a `reporting` are among the options, and are not options of its
@@ -129,7 +130,8 @@ def _hard_reports(days: int) -> Iterator[tuple[str, list[float]]]:
 
 
 def check_estimator(estimator: Any) -> None:
-    """Its beliefs stay valid through gaps, zeros and surprises, and learn from the reports."""
+    """Check that an estimator's beliefs stay valid through gaps, zeros and surprises, and learn
+    from the reports."""
     policy = Policy("none", estimator)
     _require(not isinstance(policy.estimator, Reports), "'reports' gives no belief to check.")
     results = _run_soundly(_scenario(policy, days=42, truth={"r0": 3.0}), "in the loop")
@@ -170,7 +172,8 @@ def check_estimator(estimator: Any) -> None:
 
 
 def check_model(model: Model, days: int = 200) -> None:
-    """It integrates as SciPy does, keeps its people, heeds each control, and can be controlled."""
+    """Check that a model integrates as SciPy does, keeps its people, heeds each control, and can be
+    controlled."""
     dynamics = model.dynamics
     parameters = model.parameter_vector()
     equations = dynamics.equations
@@ -220,7 +223,7 @@ def check_model(model: Model, days: int = 200) -> None:
 
 
 def check_simulator(kind: Any, **options: Any) -> None:
-    """It gives valid outputs, heeds the level, and repeats exactly from the same seed.
+    """Check that a simulator gives valid outputs, heeds the level, and repeats from the same seed.
 
     It is tried beside an SIR model for 60 days. Among the options, a `model`, a `goal`, a
     `reporting` and `days` change that, unless the simulator has such options of its own.
@@ -245,7 +248,8 @@ def check_simulator(kind: Any, **options: Any) -> None:
 
 
 def check_metric(metric: Any) -> None:
-    """It gives one finite number for a run, with measures or without, and always the same."""
+    """Check that a metric gives one finite number for a run, with measures or without, and always
+    the same."""
     for policy in (Policy("none"), Policy("schedule", changes=[(20, 0.5), (60, 0)])):
         results = _run_soundly(_scenario(policy, metrics={"checked": metric}), "as a metric")
         _require(np.isfinite(results.runs["checked"]).all(), "it is not a finite number.")

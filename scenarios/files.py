@@ -36,13 +36,13 @@ _HINTS = (
 
 
 def bundled() -> dict[str, str]:
-    """The title of each bundled scenario, by name."""
+    """Give the title of each bundled scenario, by name."""
     paths = sorted(BUNDLED.glob("*.toml"))
     return {path.stem: tomllib.loads(path.read_text(encoding="utf-8"))["title"] for path in paths}
 
 
 def bundled_text(name: str) -> str:
-    """A bundled scenario's TOML, to start from, or the example case file "simulated-cases"."""
+    """Give a bundled scenario's TOML, to start from, or the example case file "simulated-cases"."""
     if canonical(name) == "simulated_cases":
         return (BUNDLED / "simulated-cases.csv").read_text(encoding="utf-8")
     for known in bundled():

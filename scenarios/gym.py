@@ -19,10 +19,12 @@ from ..plant.controls import BARE, AnyLevel
 from ..plant.numerics.arrays import Floats
 from .execution.packing import pack
 from .execution.study import as_scenario
+from .loop.answers import is_number
 from .loop.closed_loop import Loop, yardstick
 from .loop.metrics import objective_so_far, peak_column
 from .plugins import DEFAULT_ESTIMATOR
 from .policy import Policy
+from .results.style import guide
 from .scenario import Scenario
 
 try:
@@ -36,7 +38,7 @@ Features = NDArray[np.float32]
 
 
 def observe(belief: Belief | None, situation: Situation) -> Features:
-    """What an agent sees: numbers from 0 to 1, from the belief or else the reports.
+    """Give what an agent sees: numbers from 0 to 1, from the belief or else the reports.
 
     The first nine are the share of the days gone; S; prevalence and its 95% quantile over twice
     the cap; 1 + log10(prevalence) / 10; Rt / 5; Rt without measures / 5; the level over the
@@ -128,8 +130,10 @@ class Agent:
         return Abilities(levels=None if self._levels is None else tuple(self._levels))
 
     def plan(self, belief: Belief | None, situation: Situation) -> AnyLevel:
-        """The levels that the agent's action stands for."""
+        """Give the levels that the agent's action stands for."""
         action = self._act(observe(belief, situation))
+        if isinstance(action, tuple) and len(action) == 2 and not is_number(action[1]):
+            action = action[0]  # stable-baselines3's `predict` gives its state too
         limits = situation.goal.limits(model_of(belief, situation))
         return _level(action, self._levels, limits, situation.day)
 
@@ -149,7 +153,8 @@ class _Order:
 
 
 class EpidemicEnv(gymnasium.Env[Features, Any]):
-    """One run of a scenario for each episode, and one decision for each step.
+    """A Gymnasium environment in which an episode is one run of a scenario, and a step one
+    decision.
 
     The action has each control's level, from 0 at its lowest to 1 at its highest. With `levels` it
     is an index into them. A control that may not start yet stays at its lowest. The rewards add up
@@ -158,6 +163,8 @@ class EpidemicEnv(gymnasium.Env[Features, Any]):
     The last step's info holds the run's metrics. `reset(options={"run": 7})` meets the scenario's
     run 7. It can be pickled and copied at any step.
     """
+
+    metadata = {"render_modes": ["rgb_array"], "render_fps": 4}  # noqa: RUF012
 
     def __init__(
         self,
@@ -169,10 +176,13 @@ class EpidemicEnv(gymnasium.Env[Features, Any]):
         cap_penalty: float = 1000.0,
         size_penalty: float = 1000.0,
         minimise: Mapping[str, float] | None = None,
-        render_mode: None = None,
+        render_mode: str | None = None,
     ) -> None:
-        if render_mode is not None:
-            raise InputError("must be None: there is nothing to render.", "render_mode")
+        if render_mode not in (None, "rgb_array"):
+            raise InputError(f'must be None or "rgb_array", not {render_mode!r}.', "render_mode")
+        self.render_mode = render_mode
+        self._seen: list[tuple[int, float, float]] = []
+        """For `render`, at each decision: the day, the true prevalence, and the last mean level."""
         self._given = as_scenario(scenario), estimator, every, minimise and dict(minimise)
         self._levels = _listed(levels)
         self._cap_penalty, self._size_penalty = cap_penalty, size_penalty
@@ -221,6 +231,26 @@ class EpidemicEnv(gymnasium.Env[Features, Any]):
         self._lost = self._losses(loop, info, done)
         return self._observe(loop), before - self._lost, done, False, info
 
+    def render(self) -> Any:
+        """Draw the episode so far as an array of [row, column, colour], if a mode was given."""
+        if self.render_mode is None:
+            return None
+        from matplotlib.backends.backend_agg import FigureCanvasAgg
+        from matplotlib.figure import Figure
+
+        figure = Figure((6, 4), dpi=80, layout="constrained")
+        above, below = figure.subplots(2, sharex=True)
+        days, prevalence, levels = np.reshape(self._seen, (-1, 3)).T
+        above.plot(days, prevalence)
+        if cap := self._limits.caps.get("prevalence"):
+            guide(above, cap, "cap")
+        above.set(ylabel="Prevalence", xlim=(0, self._scenario.days), ylim=(0, None))
+        below.step(days, levels, where="pre")
+        below.set(xlabel="Time (days)", ylabel="Level", ylim=(-0.05, 1.05))
+        pixels: Any = FigureCanvasAgg(figure)
+        pixels.draw()
+        return np.array(pixels.buffer_rgba())[..., :3]
+
     def __getstate__(self) -> dict[str, Any]:
         """Without the compiled code. An episode is its run and its actions, and is played again."""
         rebuilt = ("_loop", "_scenario", "_limits", "_order")
@@ -246,7 +276,7 @@ class EpidemicEnv(gymnasium.Env[Features, Any]):
         self._loop: Loop | None = None
 
     def _begin(self, run: int) -> Loop:
-        self._episode = (run, [])
+        self._episode, self._seen = (run, []), []
         self._lost = 0.0
         self._loop = Loop(self._scenario, "agent", range(run, run + 1), 0, strict=True)
         self._loop.begin()
@@ -274,6 +304,9 @@ class EpidemicEnv(gymnasium.Env[Features, Any]):
         return float(cost + self._cap_penalty * breach + self._size_penalty * max(oversize, 0))
 
     def _observe(self, loop: Loop) -> Features:
+        if self.render_mode:
+            epidemics, level = loop.epidemics, self._limits.controls.vector(self._order.level)
+            self._seen.append((epidemics.day, epidemics.now("prevalence")[0], level.mean()))
         return observe(
             None if self._on_reports else loop.belief(0), loop.policy_runs[0].situation()
         )

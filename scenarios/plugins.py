@@ -54,7 +54,13 @@ class Family:
 
 MODELS = Family(
     "model",
-    {"sir": plant.SIR, "seir": plant.SEIR, "seijr": plant.SEIJR, "hospital": plant.Hospital},
+    {
+        "sir": plant.SIR,
+        "seir": plant.SEIR,
+        "seijr": plant.SEIJR,
+        "hospital": plant.Hospital,
+        "rollout": plant.Rollout,
+    },
 )
 SIMULATORS = Family("simulator", {"network": Network, "covasim": Covasim, "starsim": Starsim})
 METRICS = Family("metric", {})

@@ -62,7 +62,8 @@ class Policy(Spec):
     """What its estimator believes, laid over the scenario's uncertainty: "wary", or such a
     table."""
     shield: Annotated[PositiveShare, Field(lt=1)] | None = None
-    """Its orders are raised as far as this chance of ever breaking a cap requires."""
+    """The chance of ever breaking a cap that a safety filter holds it to, by changing its
+    orders."""
     tune: StrictBool | dict[str, Any] = False
     """Options to tune before it runs, each with its range. True: those that its controller
     declares, less any that are given."""

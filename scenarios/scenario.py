@@ -132,7 +132,7 @@ class Scenario(Spec):
     runs: Annotated[Count, Field(le=limits.RUNS)] = 1
     """How many epidemics each policy meets."""
     seed: Annotated[Whole, Field(lt=2**63)] = 0
-    """With a run's number, it fixes all that is random."""
+    """The seed, which with a run's number fixes all that is random."""
     model: Annotated[Model, BeforeValidator(_model)]
     """What planners and estimators believe."""
     goal: Goal = Goal()
@@ -144,7 +144,7 @@ class Scenario(Spec):
     truth: Truth = Truth()
     """Fixed differences that nobody is told."""
     reporting: Reporting | None = None
-    """Left out: every new infection is reported, exactly, on its day."""
+    """How the epidemic is seen. Left out: every new infection is reported, exactly, on its day."""
     dates: Dates | None = None
     """Where day 0 lies in a real series. Reports show it; simulations count days from it."""
     fit: FitRecord | None = None
@@ -152,7 +152,7 @@ class Scenario(Spec):
     replay: Replay | None = None
     """The real epidemic that `counterfactual` has the plant go through."""
     policies: Annotated[dict[str, Policy], BeforeValidator(_policies)]
-    """Each under its name. A bare controller stands for `Policy(controller)`."""
+    """The policies by name. A bare controller stands for `Policy(controller)`."""
     metrics: Annotated[dict[str, Any], BeforeValidator(_metrics)] = Field(default_factory=dict)
     """Further columns: each a function from a run's `Course` to a number."""
 
@@ -175,11 +175,11 @@ class Scenario(Spec):
             raise type(error)(f"{source}: {error}") from error.__cause__
 
     def changed(self, changes: Mapping[str, Any]) -> Self:
-        """A copy with changes by dotted key, such as `{"model.r0": 3.4}`."""
+        """Give a copy with changes by dotted key, such as `{"model.r0": 3.4}`."""
         return type(self)(**files.changed(self.table(), changes))
 
     def to_toml(self) -> str:
-        """The scenario as a file that `load` reads."""
+        """Write the scenario as a file that `load` reads."""
         return files.to_toml(self.table())
 
     def table(self) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from .danger import LIKELY, Danger, Outlook
 from .pace import Pace
 
 _FORECAST_IN_FULL = 3
-"""Of the milder backups, those that do best on the central estimate."""
+"""So many of the milder backups, the best on the central estimate, get a full forecast."""
 
 
 class Backup(NamedTuple):
@@ -43,7 +43,7 @@ class Backups:
         self.pace = Pace.of(belief, moves.limits, moves.days - moves.commit)
         self.strongest = Backup(self._strongest_levels())
         self._known: dict[object, Any] = {}
-        """By the identity of the backup and the orders, which are kept so that it stays theirs."""
+        """Forecasts by the ids of their backup and orders. Each entry keeps those objects alive."""
 
     @cached_property
     def outlook(self) -> Outlook:
@@ -95,7 +95,8 @@ class Backups:
         return next((backup for backup in best if self.danger(backup).chance <= chance), None)
 
     def ahead_of_pace(self, orders: Stairs) -> float:
-        """The logarithm of the infected under some orders, over those that herd immunity needs."""
+        """Give the log ratio of the infected under some orders to those that herd immunity
+        needs."""
         belief, dynamics = self._belief, self._belief.model.dynamics
         if not (self._released and self.pace.least_infected):
             return 1.0

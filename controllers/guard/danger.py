@@ -19,20 +19,20 @@ from ...plant.release import ENDEMIC_DAYS
 from ..contract import central_forecaster
 
 LIKELY = 0.5
-"""From this chance on, a breach counts as unavoidable."""
+"""A breach with at least this chance counts as unavoidable."""
 _KNEE = 0.05
-"""Of a cap. Peaks are compared by their logarithm, but in proportion under this fraction, so that
-the many e-folds between harmless peaks do not pass for a wide tail."""
+"""Peaks are compared by their logarithm, but linearly under this fraction of a cap. Otherwise the
+many e-folds between harmless peaks would pass for a wide tail."""
 _LINES = ((1 / 32, 1 / 4), (1 / 4, 3 / 4))
 """Each line goes through the mean peaks of two groups of samples, which end at these fractions
 from the highest. The first sees a heavy tail. The second is steadier where the first is unlucky."""
 _SAMPLING_VARIANCE = 14.0
-"""Over the number of samples: the variance of a score of 3 that is read from the first line. Its
-error is one more source of chance, and widens the tail."""
+"""Divided by the number of samples, this is the variance of a score of 3 that is read from the
+first line. That error is one more source of chance, and widens the tail."""
 _LEAST_SPREAD = 1e-4
-"""Relative: the error of a forecast from a belief without uncertainty."""
+"""The relative error of a forecast from a belief without uncertainty."""
 _CLEAR = 0.5
-"""Of a cap. A sample that is falling and is under this fraction needs no further forecast."""
+"""Skip the forecast when every sample is falling and is below this fraction of the cap."""
 _DAYS_TO_NOTICE = 5.0
 """After the reporting delay, until a filter has taken in most of a jump in transmission."""
 _LONGEST_WAIT = 100 * ENDEMIC_DAYS
@@ -52,7 +52,7 @@ class Danger:
     def __init__(self, peaks: list[Floats], weights: list[float], cap: str) -> None:
         self.peaks, self.weights, self.cap = peaks, weights, cap
         self.broken = tuple([len(each) - int(each.searchsorted(1.0, "right")) for each in peaks])
-        """For each case, the number of samples that break a cap."""
+        """The number of samples that break a cap, in each case."""
         self.counted = self._share_of(self.broken)
         """The chance of a breach by counting samples, which cannot see a small one."""
         self._headrooms: dict[tuple[int, ...], float] = {}
@@ -80,12 +80,12 @@ class Danger:
         return _headroom(self.peaks[0], self.broken[0])
 
     def newly_broken(self, other: "Danger") -> float:
-        """The chance of a breach beyond another forecast's, by counting. One sample may be luck."""
+        """Count the chance of a breach beyond another forecast's. One sample may be luck."""
         pairs = zip(self.broken, other.broken, strict=True)
         return self._share_of([max(own - lost - 1, 0) for own, lost in pairs])
 
     def headroom(self, lost: tuple[int, ...] | None = None) -> float:
-        """The chance of a breach as a normal score: 2.3 stands for 1%.
+        """Give the chance of a breach as a normal score, in which 2.3 stands for 1%.
 
         It is read from a line through the highest peaks on a normal probability plot, which reaches
         further into the tail than counting does. `lost` samples of each case break a cap whatever
@@ -103,12 +103,12 @@ class Danger:
 
 
 def chance_at(headroom: float) -> float:
-    """The chance that a standard normal number is above a score."""
+    """Give the chance that a standard normal number is above a score."""
     return math.erfc(headroom / math.sqrt(2)) / 2
 
 
 def headroom_at(chance: float) -> float:
-    """The score that a standard normal number is above with some chance."""
+    """Give the score that a standard normal number is above with some chance."""
     return -_NORMAL.inv_cdf(min(max(chance, 1e-300), 1 - 1e-3))
 
 
@@ -126,7 +126,8 @@ def _headroom(peaks: Floats, lost: int) -> float:
 
 @lru_cache(maxsize=1024)
 def _groups(count: int, lost: int) -> tuple[Floats, list[float]]:
-    """Weights that give the mean peak of each line's two groups, and their mean normal scores."""
+    """Give weights that give the mean peak of each line's two groups, and their mean normal
+    scores."""
     weights = np.zeros((2 * len(_LINES), count))
     for row, (top, flank) in enumerate(_LINES):
         middle = math.ceil(count * top)
@@ -139,7 +140,7 @@ def _groups(count: int, lost: int) -> tuple[Floats, list[float]]:
 
 
 class Outlook:
-    """One belief, ready to be run forward under any levels.
+    """A belief that is ready to be run forward under any levels.
 
     Args:
         belief: What is believed on the day on which the levels begin.
@@ -179,12 +180,12 @@ class Outlook:
         return Danger(peaks, self._weights, list(self._caps)[worst])
 
     def central_fullness(self, orders: Stairs, released: bool, days: float = math.inf) -> Floats:
-        """For each cap: the fraction of it that the central estimate reaches within some days."""
+        """Give the fraction of each cap that the central estimate reaches within some days."""
         last = int(min(self._belief.day + days, self._days))
         return np.concatenate(self._fullness(self._centre, orders, 0, last, released))
 
     def spreads(self, orders: Stairs, days: int) -> list[float]:
-        """For each cap: the standard deviation of its output's logarithm, some days ahead."""
+        """Give the standard deviation of each capped output's logarithm, some days ahead."""
         end, spreads = self._belief.day + days, []
         for fullness in self._fullness(self._cases[0], orders, end - 1, end, False):
             logs = np.log(np.maximum(fullness, 1e-300))
@@ -209,7 +210,7 @@ class Outlook:
 
 
 def _after_unnoticed_jump(belief: Belief, commit: float) -> tuple[Belief, float]:
-    """The belief if transmission jumps too late to be noticed before `commit`, and that chance.
+    """Give the belief after a jump in transmission that is noticed too late, and its chance.
 
     A filter spreads the jumps over all days, so its samples do not show what one of them can do.
     """

@@ -16,18 +16,20 @@ from ...estimators import Belief
 from ...plant.controls import Stairs
 from ...plant.numerics.arrays import Flags, Floats
 from ..contract import Situation
-from ..effects import TO_THE_WARDS, steady_levels, within_level_caps
+from ..effects import LOOKAHEAD_INFECTIOUS_PERIODS, steady_levels, within_level_caps
 from ..moves import Moves
 from .backups import Backup, Backups
 from .danger import LIKELY, Danger, chance_at, headroom_at
 from .nearest import nearest
 
 _RESERVE = 0.1
-"""Of the risk: what later decisions keep to spend, when the promise could not be kept."""
+"""When the promise could not be kept, later decisions may still spend this share of the risk."""
 _NEGLIGIBLE = 0.02
-"""Of a decision's share. A smaller chance is charged in full, without a forecast of the backup."""
+"""A chance under this fraction of a decision's share is charged in full, which saves a forecast of
+the backup."""
 _TIGHTEST = 0.5
-"""Of a cap. Early on the spread is wide, but reports will narrow it long before the cap is near."""
+"""Plans never aim under this fraction of a cap. Early on the spread is wide, but reports will
+narrow it long before the cap is near."""
 
 _TOO_HIGH = "The risk is above the {:.3g}% that was asked: {}."
 _BREACH = "the cap on {} is likely to be broken, since {}. The breach is kept as small as it can be"
@@ -40,7 +42,7 @@ class Account(NamedTuple):
     """What the guard carries from one decision to the next."""
 
     used: float
-    """Of the risk."""
+    """The part of the risk that earlier decisions have used."""
     since: int
     """The day of the first decision."""
     backup: Floats | None = None
@@ -81,7 +83,7 @@ class Guard:
             days = max(days, belief.day - self._account.since)
         period = max(moves.commit - belief.day, moves.dwell, 1.0)
         self._decisions = 1 + max(min(backups.pace.days_at_caps, days) / period, 1.0)
-        """Those that will still be near the caps, this one included."""
+        """The number of decisions that will still be near the caps, this one included."""
         self._share = max(risk - self._account.used, 0.0) / self._decisions
 
         renewed = belief.uncertainty.drift or belief.uncertainty.transmission_jumps
@@ -155,18 +157,19 @@ class Guard:
         spreads = backups.outlook.spreads(Stairs.flat(moves.current), days)
         score = max(headroom_at(self._share + 1e-12), 0.0)
         steady = steady_levels(belief, moves.limits.lowest, backups.strongest.levels)[0]
-        days = math.ceil(TO_THE_WARDS * backups.pace.duration)
+        days = math.ceil(LOOKAHEAD_INFECTIOUS_PERIODS * backups.pace.duration)
         held = backups.outlook.central_fullness(Stairs.flat(steady), False, days)
         room = [max(math.exp(-score * spread), _TIGHTEST) for spread in spreads]
         return dict(zip(self._caps, np.maximum(room, np.minimum(held, 1)).tolist(), strict=True))
 
     def chance(self, levels: Floats) -> float:
-        """The chance of a breach under some levels up to the next decision, and then the backup."""
+        """Give the chance of a breach if some levels hold until the next decision, and then the
+        backup."""
         orders = Stairs.flat(self._moves.current).then(self._belief.day, Stairs.flat(levels))
         return self.backups.danger(self.backups.strongest, orders).chance
 
     def _within_level_caps(self, asked: Stairs) -> Stairs:
-        """A cap on an output of the controls is no matter of chance: it holds in every sample."""
+        """Lower an order until each cap on an output of the controls holds in every sample."""
         belief, moves, limits = self._belief, self._moves, self._moves.limits
         if not limits.level_caps:
             return asked
@@ -205,7 +208,7 @@ class Guard:
         return nearest(moves, safe, least, backups.ahead_of_pace)
 
     def _spare(self, backup: Backup, orders: Stairs) -> float:
-        """How much safer some orders are than they need be, in standard deviations."""
+        """Say how much safer some orders are than they need be, in standard deviations."""
         danger = self.backups.danger(backup, orders)
         spare = danger.headroom() - headroom_at(self._share)
         if spare >= 0 and not any(danger.broken):
@@ -219,7 +222,8 @@ class Guard:
         return -1.0 if least.counted >= LIKELY else min(spare, self._spare_beside(least, danger))
 
     def _spare_beside(self, least: Danger, danger: Danger) -> float:
-        """The same, given the forecast under the backup at once."""
+        """Say how much safer some orders are than they need be, beside starting the backup at
+        once."""
         if least.counted >= LIKELY:  # the breach is unavoidable, so its size is what matters
             return 1 + self._share - danger.mean / least.mean
         allowed = chance_at(least.headroom(least.broken)) + self._share
@@ -227,7 +231,7 @@ class Guard:
         return spare if danger.newly_broken(least) <= self._share else min(spare, -1e-3)
 
     def _added(self, backup: Backup, orders: Stairs) -> float:
-        """The chance of a breach that some orders add to that of the backup at once."""
+        """Give the chance of a breach that some orders add to that of the backup at once."""
         danger = self.backups.danger(backup, orders)
         if danger.chance <= _NEGLIGIBLE * self._share:
             return danger.chance

@@ -9,11 +9,13 @@ from ...plant.controls import Stairs
 from ..moves import Moves
 
 _LEVEL_ACCURACY = 2.5e-3
-"""Of the way between the two: finer than any order is carried out."""
+"""The search ends within this share of the way between two orders."""
 _NEAR_ENOUGH = 0.02
-"""Of a score in standard deviations, or of a logarithm. That is some 6% of a small chance."""
+"""The search also ends this near to 0, in standard deviations or in a logarithm. That is some 6% of
+a small chance."""
 _UNDER_THE_CHORD = 0.9
-"""Of the way to where a chord crosses zero. The score does so sooner."""
+"""The next trial lies at this share of the way to where a chord crosses zero, since the score
+crosses sooner."""
 
 
 def nearest(

@@ -17,11 +17,12 @@ from ..effects import strongest_levels, time_unit
 from ..goal import Limits
 
 _LAST_WAVE = 0.25
-"""Of a cap: a wave that can be left for after release, although the susceptible are ill known."""
+"""A wave of this fraction of a cap can be left for after release, although the susceptible share is
+uncertain."""
 _RIDING = 0.5
-"""Of a cap: where an epidemic can be held on average, with room for the risk."""
+"""An epidemic can be held at this fraction of a cap on average, with room for the risk."""
 _INFECTIOUS_PERIODS = 40
-"""For which a falling outbreak is followed, so that its wards have emptied too."""
+"""A falling outbreak is followed for this long, so that its wards have emptied too."""
 
 
 class Pace(NamedTuple):
@@ -68,7 +69,7 @@ class Pace(NamedTuple):
 
 @for_each_model
 def _at_caps(model: Model, limits: Limits) -> tuple[float, float]:
-    """The infected share that fills the first cap when it is steady, and an infection's days."""
+    """Give the steady infected share that fills the first cap, and an infection's days."""
     state, parameters = model.initial_state(), model.parameter_vector()
     caps = limits.epidemic_caps or {"infected": 1.0}
     duration = time_unit(model, state, parameters, 0.0)

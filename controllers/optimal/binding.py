@@ -7,9 +7,9 @@ from ..priorities import AFTER_RELEASE, CAP, FINAL_SIZE, TOTALS, Limit
 from .formulation import Candidate, Formulation
 
 _NEAR_A_CAP = 0.02
-"""Relative. An optimiser's fixed steps leave a plan up to this far under a cap that it rides."""
+"""A cap binds within this share of it, since fixed steps leave a plan up to that far under."""
 _NEAR = 1e-3
-"""The same for a total, and for the final size as a share of the population."""
+"""A total binds within this share of it, and the final size within this share of the people."""
 
 
 def binding(problem: Formulation, plan: Candidate) -> tuple[str, ...]:

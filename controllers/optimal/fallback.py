@@ -13,7 +13,7 @@ import numpy as np
 from ...plant.controls import Stairs
 from ...plant.numerics.arrays import Floats
 from ...plant.release import people_at_start, release
-from ..effects import ROUGH_TOLERANCE, TO_THE_WARDS
+from ..effects import LOOKAHEAD_INFECTIOUS_PERIODS, ROUGH_TOLERANCE
 from ..moves import ROUNDING
 from .formulation import ROUGH_SIZE, Formulation
 
@@ -24,7 +24,7 @@ _CANDIDATES = np.linspace(0, 1, 13)[:, None]
 _STEPS_IN_A_DURATION = 4
 """The most. The rule is no better for deciding more often."""
 _PEAK_AIM = 0.5
-"""Of the peak without measures: the cap that the rule holds where the peak is the objective."""
+"""Where the peak is the objective, the rule holds this share of the peak without measures."""
 
 
 def fallback_rule(problem: Formulation) -> Stairs:
@@ -50,7 +50,7 @@ def fallback_rule(problem: Formulation) -> Stairs:
             allowed &= moves.allowed(current, start, switches)
         if not allowed.any() or (on_ladder and end - start < moves.dwell):
             break
-        strongest, until = options[-1], end + TO_THE_WARDS * problem.duration
+        strongest, until = options[-1], end + LOOKAHEAD_INFECTIOUS_PERIODS * problem.duration
         until = until if problem.released else min(until, problem.end)
         peaks = problem.hold(after.states, strongest, end, until, ROUGH_TOLERANCE).peaks
         safe = allowed & (np.maximum(peaks, after.peaks) <= caps).all(axis=1)
@@ -72,7 +72,7 @@ def fallback_rule(problem: Formulation) -> Stairs:
 
 
 def _aims(problem: Formulation) -> tuple[Floats, float, float]:
-    """The caps on the tracker's peaks, the final size to end under, and a lower one to aim at."""
+    """Give the caps on the peaks, the final size to end under, and a lower one to aim at."""
     caps, size = np.full(len(problem.tracker.peaks), np.inf), problem.size.limit
     caps[problem.cap_columns] = problem.later_caps
     if problem.objective.peak is not None:
@@ -87,7 +87,7 @@ def _aims(problem: Formulation) -> tuple[Floats, float, float]:
 
 
 def _may_end(problem: Formulation, state: Floats, time: float, caps: Floats, size: float) -> bool:
-    """Whether the free epidemic keeps some caps and a final size from here."""
+    """Say whether the free epidemic keeps some caps and a final size from here."""
     if problem.dynamics.structure.ending == "continues":
         return False
     if size < math.inf and problem.least_ending(state, time) > size:

@@ -103,7 +103,7 @@ def refusal(problem: Formulation, solve: Solve) -> GoalError:
 
 
 def is_proven(problem: Formulation) -> bool:
-    """Whether a theorem that holds for this model puts the goal out of reach."""
+    """Say whether a theorem that holds for this model puts the goal out of reach."""
     size, cap = problem.size.limit, problem.caps.get("prevalence")
     if size is not None and problem.least_size and size < problem.size.floor:
         return True  # an epidemic with one route of infection ends only past the herd threshold
@@ -117,7 +117,7 @@ def is_proven(problem: Formulation) -> bool:
 
 
 def _nearest(problem: Formulation, limit: Limit, solve: Solve, proven: bool) -> str:
-    """The tightest value of one limit for which a plan meets all the others."""
+    """Find the tightest value of one limit for which a plan meets all the others."""
     if limit.kind == END_CAP:
         return "Or raise `end_caps`."
     objective = Objective(peak=limit.name) if limit.kind == CAP else Objective(final_size=True)
@@ -171,6 +171,6 @@ def _gap(problem: Formulation, plan: Candidate) -> str:
 
 
 def _up(value: float) -> str:
-    """Rounded upward to four digits, so that the printed goal can still be met."""
+    """Round upward to four digits, so that the printed goal can still be met."""
     unit = 10 ** (math.floor(math.log10(max(value, 1e-300))) - 3)
     return f"{math.ceil(value / unit) * unit:.4g}"

@@ -12,14 +12,15 @@ from ..compliance import PENALTY_WEIGHT
 SIZE_SLOPE = 80.0
 """A typical slope of log V in the final size: 2 / margin, at a margin of 0.025."""
 _LEAST_PENALTY_WEIGHT = 4.0
-"""Under this, a plan would give up a final size that it can meet."""
+"""With a smaller weight than this, a plan would give up a final size that it can meet."""
 _HYSTERESIS = 0.04
 """A share of the margin above the herd threshold. A smaller miss does not restart measures."""
 _AIM_LOWER, _TOLERATED = 0.25, 0.8
-"""In standard deviations of the distance to the herd threshold. Feedback aims so far under the
-final size while measures still pay, and in return does not restart them for such a miss."""
+"""Feedback aims this far under the final size while measures still pay, and in return does not
+restart them for this large a miss. Both are in standard deviations of the distance to the herd
+threshold."""
 _MOST_BLUR = 0.5
-"""Of the margin: the most of that deviation that counts. Later reports will narrow a wider one."""
+"""That deviation counts up to this share of the margin. Later reports will narrow a wider one."""
 
 
 @dataclass

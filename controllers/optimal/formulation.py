@@ -47,10 +47,10 @@ _STRICT_PENALTY_WEIGHT = 3e3
 _FAST_WAVE = 1.25
 """Above this Rt a wave grows too fast to wait for: measures must start before they seem to pay."""
 _NEAREST_TO_FLOOR = 2e-4
-"""Of the final size. The cost grows without bound towards the herd threshold, so no solver aims
-nearer to it."""
+"""No solver aims at a final size nearer than this to the herd threshold, where the cost grows
+without bound."""
 ROUGH_SIZE = 0.01
-"""Of the final size: the error allowed for, where the final-size relation is only an estimate."""
+"""The error that is allowed for in the final size, where its relation is only an estimate."""
 
 
 class Candidate(NamedTuple):
@@ -93,9 +93,9 @@ class Formulation:
     discount: float = 0.0
     """The rate, for each day, at which an optimiser prefers later cost to earlier."""
     room: dict[str, float] = field(default_factory=dict)
-    """For any cap: the fraction of it that moves after the next decision should stay under."""
+    """The fraction of each cap that moves after the next decision should stay under."""
     safe: Flags | None = None
-    """On a ladder: the packages that may be ordered before the next decision, if not all."""
+    """The packages of a ladder that may be ordered before the next decision, if not all may."""
 
     def __post_init__(self) -> None:
         self.model, self.parameters = self.belief.model, self.belief.parameters
@@ -109,7 +109,7 @@ class Formulation:
         self.cap_columns = [self.tracker.peaks.index(name) for name in self.caps]
         self.total_columns = [self.tracker.totals.index(name) for name in self.totals]
         self.stocks = [self._kept_by_stopping(name) for name in self.totals]
-        """For each total: whether it is spent, and can be kept by stopping."""
+        """Whether each total is a stock, which can be kept by stopping the controls that use it."""
         totals = list(zip(self.totals.items(), self.stocks, strict=True))
         given = {
             STOCK: dict(total for total, stock in totals if stock),
@@ -240,18 +240,18 @@ class Formulation:
         return free
 
     def least_ending(self, state: Floats, time: float) -> float:
-        """No more than the final size after a release. It is far quicker than a replay."""
+        """Give a lower bound on the final size after a release. It is far quicker than a replay."""
         size = float(self.sizes_ahead(state[None], time)[0])
         return size if self.dynamics.bilinear else size - ROUGH_SIZE
 
     def sizes_ahead(self, states: Floats, time: float, levels: Floats | float = 0.0) -> Floats:
-        """The final size under lasting levels, by the final-size relation."""
+        """Give the final size under lasting levels, by the final-size relation."""
         later = self.dynamics.final_size_relation(states, self.parameters, levels, time)
         left: Floats = self.dynamics.susceptible(states) - later
         return 1 - left / people_at_start(self.model)
 
     def dormant(self, state: Floats, time: float) -> bool:
-        """Whether too few are infected for measures to pay just now.
+        """Say whether too few are infected for measures to pay just now.
 
         The optimiser would search a long and nearly flat objective, only to wait.
         """
@@ -268,11 +268,11 @@ class Formulation:
         return self.tracker.hold(states, self.parameters, levels, start, end, tolerance)
 
     def outputs(self, names: Any, states: Floats, levels: Floats, time: float) -> Floats:
-        """[row, output], under the believed parameters."""
+        """Give [row, output] under the believed parameters."""
         return self.dynamics.outputs(tuple(names), states, self.parameters, levels, time)
 
     def levels(self, orders: Stairs) -> Floats:
-        """[stage, control]: the levels as each stage begins."""
+        """Give [stage, control]: the levels as each stage begins."""
         return np.maximum(orders.at(self.moves.edges[:-1]), self.limits.lowest)
 
     def holding(self, levels: Floats) -> Stairs:
@@ -280,7 +280,7 @@ class Formulation:
         return self.moves.towards(levels).then(self.end, Stairs.flat(0 * levels))
 
     def keeping(self, limits: list[Limit], **changes: Any) -> "Formulation":
-        """The same problem with only some of its limits. A cap goes with that after release."""
+        """Give the problem with only some of its limits. A cap goes with that after release."""
 
         def kept(*kinds: str) -> dict[str, float]:
             return {each.name: each.value for each in limits if each.kind in kinds}
@@ -294,7 +294,7 @@ class Formulation:
         return any(self.state[self.dynamics.structure.carriers].tolist())
 
     def _accepts(self, size: float) -> bool:
-        """Whether measures may end, or stay lifted, with this final size to come.
+        """Say whether measures may end, or stay lifted, with this final size to come.
 
         A small miss does not restart them: the estimate's noise would switch them on and off.
         """
@@ -319,5 +319,5 @@ class Formulation:
 
 
 def meets(candidate: Candidate | None) -> bool:
-    """Whether there is a plan, and it keeps every limit."""
+    """Say whether there is a plan, and it keeps every limit."""
     return candidate is not None and not candidate.misses()

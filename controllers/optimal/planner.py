@@ -1,6 +1,5 @@
 """Optimal control for any model, and MPC: the same planner, run again from each new belief."""
 
-import inspect
 import math
 from copy import copy
 from dataclasses import replace
@@ -11,6 +10,7 @@ from pydantic import Field, model_validator
 from ...estimators import Belief, Knowledge
 from ...inputs import limits as sizes
 from ...inputs.errors import InputError, under
+from ...inputs.signatures import annotated_names
 from ...inputs.spec import NonNegative, Positive, PositiveShare, Share, Whole, Word
 from ...plant import Model
 from ...plant.controls import BARE, Stairs
@@ -203,9 +203,9 @@ class Optimal(Planner):
         return {"margin": [0.0, 0.8]}
 
     def _unless_redefined(self, option: str) -> Any:
-        """An option's value, or None if a subclass with code of its own has taken the name."""
+        """Give an option's value, or None if a subclass with code of its own has taken the name."""
         subclasses = type(self).__mro__[: type(self).__mro__.index(Optimal)]
-        declared = any(option in inspect.get_annotations(kind) for kind in subclasses)
+        declared = any(option in annotated_names(kind) for kind in subclasses)
         coded = any(vars(kind).keys() & {"plan", "problem"} for kind in subclasses)
         return None if declared and coded else getattr(self, option)
 
@@ -241,7 +241,8 @@ class MPC(Optimal):
 
 
 def _never_acting(problem: Formulation, situation: Situation, days: float) -> Plan:
-    """No level can be held for the dwell time, which matters if the goal needs measures."""
+    """Plan no measures, since no level can be held for the dwell time. Say so if the goal needs
+    some."""
     moves = replace(problem.moves, start=float(situation.day))
     problem = replace(problem, moves=moves, state=central_state(problem.belief))
     schedule = schedule_of(situation, problem, problem.rest)
@@ -264,7 +265,7 @@ def _with_room(problem: Formulation, guard: Guard) -> Formulation:
 
 
 def _with_reserve(problem: Formulation) -> Formulation:
-    """While the final size is ill known, keep a switch for the correction that reports will ask.
+    """Keep a switch for the correction that reports will ask, while the final size is uncertain.
 
     The strongest package is left to the guard too, if the others can keep the caps.
     """

@@ -74,11 +74,11 @@ class Problem:
     smooth: float
     """A weight on the sum of the squared changes of level, the first from the level in force."""
     caps: dict[str, float]
-    """By output, at all times. The last gives way first."""
+    """The caps by output, which hold at all times. The last gives way first."""
     end_caps: dict[str, float]
-    """By output, at the end of the horizon alone."""
+    """The caps by output that hold at the end of the horizon alone."""
     totals: dict[str, float]
-    """By output, the most that its integral may still grow."""
+    """The most by which the integral of each output may still grow."""
     final_size: float | None
     """The most that may ever be infected."""
     horizon: float | None

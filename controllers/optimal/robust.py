@@ -44,7 +44,7 @@ class DoMPC(MPC):
 
 
 def _branches(problem: Formulation, risk: float) -> tuple[Floats, Floats]:
-    """For each branch: the factor on the infected share, and the parameters."""
+    """Give each branch's factor on the infected share, and its parameters."""
     belief, dynamics, moves = problem.belief, problem.dynamics, problem.moves
     samples, caps = belief.parameter_samples, problem.caps or {"prevalence": 1.0}
     now = Stairs.flat(moves.current)

@@ -67,7 +67,8 @@ class _PeakPlanner(SIRPlanner):
             return Plan(Schedule())
 
         def overrun(cap: float) -> float:
-            """Above zero if holding this cap takes more than the budget or the duration."""
+            """Give a number that is above zero if this cap takes more than the budget or the
+            duration."""
             shape = self._shape(now, cap)
             began = situation.past.days[0] if situation.past else shape.path.start.day
             return max(

@@ -22,12 +22,12 @@ _SIR = cache(lambda: SIR(r0=1, gamma=1))
 
 
 def integral_condition(belief: Belief, level: float, start: float, duration: float) -> float:
-    """The integral of (gamma - beta S) / I over the quarantine (equation 1.3)."""
+    """Give the integral of (gamma - beta S) / I over the quarantine (equation 1.3)."""
     return _integral(Outbreak.of(belief), level, start, duration)
 
 
 def quarantine_start(belief: Belief, level: float, duration: float) -> float:
-    """Theorem 1.1: the best start is where the integral is zero, or else at once."""
+    """Find the best start: where the integral is zero, or else at once (Theorem 1.1)."""
     return _best_start(Outbreak.of(belief), level, duration)
 
 
@@ -65,7 +65,7 @@ class Quarantine(SIRPlanner):
     duration: Positive
     """Days in quarantine, all pieces together."""
     level: PositiveLevel | None = None
-    """Left out: the goal's highest level."""
+    """The quarantine's level. Left out: the goal's highest."""
     pieces: Count = 1
     """The number of equal pieces. One is always best: that is the theorem."""
     gap: Positive | None = None

@@ -24,7 +24,7 @@ class Approach(NamedTuple):
 
 
 def waiting_share(now: Outbreak, cap: float) -> float:
-    """The share that may recover before the highest level is needed to keep the cap."""
+    """Give the share that may recover before the highest level is needed to keep the cap."""
     lowest = now.lowest_r
     if now.peak(lowest) >= cap * (1 - CLOSED_FORM.cap):
         return 0.0
@@ -42,21 +42,21 @@ def approach(now: Outbreak, cap: float) -> Approach:
 
 
 def maintained(now: Outbreak, cap: float, s: float) -> Outbreak:
-    """The outbreak once prevalence has been held at the cap until S has fallen to `s`."""
+    """Give the outbreak once prevalence has been held at the cap until S has fallen to `s`."""
     if s >= now.s:
         return now
     return replace(now, s=s, i=cap, day=now.day + (now.s - s + now.i - cap) / (now.gamma * cap))
 
 
 def maintaining_cost(now: Outbreak, cap: float, s: float) -> float:
-    """The level-days that this takes: the integral of 1 - 1/(R0 S)."""
+    """Give the level-days of holding the cap: the integral of 1 - 1/(R0 S)."""
     if s >= now.s:
         return 0.0
     return (now.s - s - math.log(now.s / s) / now.r0) / (now.gamma * cap * now.adherence)
 
 
 def maintain(now: Outbreak, cap: float, s: float, until: float) -> Changes:
-    """R = 1/S as a staircase so fine that prevalence stays within the cap's tolerance."""
+    """Give R = 1/S as steps so fine that prevalence stays within the cap's tolerance."""
     changes = []
     end = min(maintained(now, cap, s).day, until)
     day, left, above = now.day, now.s, now.i - cap

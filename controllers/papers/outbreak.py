@@ -19,7 +19,7 @@ from ..goal import Goal
 from ..lever import OneLever
 
 _ROUNDING = 1e-9
-"""Relative: by how much a model's slopes may differ from SIR's, which is only rounding."""
+"""A model counts as SIR if its slopes differ by less than this share, which is only rounding."""
 _TRIAL_STATES = 8
 """Random states and levels at which the slopes are compared. Nearly any shows a difference."""
 
@@ -37,7 +37,8 @@ class SIRPlanner(OneLever):
 
 
 def follows_sir(model: Model, control: int) -> bool:
-    """Whether a model is SIR with R = R0 (1 - u), if one control is u and the others are off."""
+    """Say whether a model is SIR with R = R0 (1 - u), if one control is u and the others are
+    off."""
     return model._once(_follows_sir, model)[control]
 
 
@@ -88,14 +89,14 @@ def need_sir(model: Model, control: int = 0) -> None:
 
 
 def need_cap(goal: Goal) -> float:
-    """The goal's cap, which must be there."""
+    """Give the goal's cap on prevalence, and refuse a goal without one."""
     if goal.peak is None:
         raise InputError("this needs a cap on prevalence. Set `peak` under [goal].", "controller")
     return goal.peak
 
 
 def root(function: Callable[[float], float], low: float, high: float) -> float:
-    """Where a function crosses zero between two points, or else the point where it is nearer."""
+    """Find where a function crosses zero between two points, or else the nearer of them."""
     at_low, at_high = function(low), function(high)
     if at_low * at_high >= 0:
         return low if abs(at_low) <= abs(at_high) else high
@@ -116,7 +117,7 @@ class Outbreak:
 
     @classmethod
     def of(cls, belief: Belief, situation: Situation | None = None) -> Self:
-        """The belief's central estimate."""
+        """Take a belief's central estimate as an SIR outbreak."""
         need_sir(belief.model)
         highest = 1.0 if situation is None else situation.goal.max_level
         return cls.at(belief.model, belief.state, belief.parameters, belief.day, highest)
@@ -125,7 +126,7 @@ class Outbreak:
     def at(
         cls, model: Model, state: Floats, parameters: Floats, day: float, highest: float = 1.0
     ) -> Self:
-        """At a state of any model that follows SIR."""
+        """Take a state of any model that follows SIR as an outbreak."""
         dynamics, structure = model.dynamics, model.dynamics.structure
         r0 = float(dynamics.exposure(state, parameters)[0, 0, 0])
         gamma = 1 / dynamics.duration(state, parameters)
@@ -165,34 +166,36 @@ class Outbreak:
         return math.log(self.s * self.r0) / (self.s + self.i - 1 / self.r0)
 
     def r_at(self, level: float) -> float:
-        """The reproduction number under an ordered level."""
+        """Give the reproduction number under an ordered level."""
         return self.r0 * (1 - min(level * self.adherence, 1.0))
 
     def level_for(self, r: float) -> float:
-        """The level to order for a reproduction number, or the nearest that may be ordered."""
+        """Give the level to order for a reproduction number, or the nearest that may be ordered."""
         return min(max((1 - r / self.r0) / self.adherence, 0.0), self.max_level)
 
     def peak(self, r: float) -> float:
-        """The highest prevalence under a lasting reproduction number."""
+        """Give the highest prevalence under a lasting reproduction number."""
         return sir.peak(r, self.s, self.i)
 
     def to_peak(self, r: float) -> float:
-        """The further recovered share at which that peak comes."""
+        """Give the further recovered share at which that peak comes."""
         return math.log(r * self.s) / r if r * self.s > 1 else 0.0
 
     def to_end(self, r: float) -> float:
-        """The share that has yet to recover under a lasting reproduction number."""
+        """Give the share that has yet to recover under a lasting reproduction number."""
         return sir.final_size(r, self.s, self.i) - (1 - self.s) + self.i
 
     def days_for(self, r: float, share: float) -> float:
-        """How long a further share takes to recover."""
+        """Say how long a further share takes to recover."""
         return sir.time_to_recover(r, self.gamma, self.s, self.i, share)
 
     def beyond(self, r: float, share: float) -> Self:
-        """The shares once a further share has recovered. Quick, since the day is left as it is."""
+        """Give the outbreak once a further share has recovered. It is quick, since the day
+        stays."""
         s, i = sir.after_recovering(r, self.s, self.i, share)
         return replace(self, s=s, i=i)
 
     def later(self, r: float, share: float) -> Self:
-        """The same, with the day on which that happens."""
+        """Give the outbreak once a further share has recovered, with the day on which that
+        happens."""
         return replace(self.beyond(r, share), day=self.day + self.days_for(r, share))

@@ -26,7 +26,7 @@ _FOR_EVER = 1e6
 
 
 def optimal_r(outbreak: Outbreak, start: float) -> float:
-    """Proposition 1: the lasting R that, begun at this recovered share, gives the least final size.
+    """Give the lasting R that, from this recovered share, ends smallest (Proposition 1).
 
     The family runs from a start of 0 to `outbreak.to_herd_immunity`.
     """
@@ -34,14 +34,14 @@ def optimal_r(outbreak: Outbreak, start: float) -> float:
 
 
 def recovered_by(outbreak: Outbreak, day: float) -> float:
-    """The share that the free epidemic has added to the recovered by a day."""
+    """Give the share that the free epidemic has added to the recovered by a day."""
     r0 = outbreak.r0
     days = day - outbreak.day
     return root(lambda r: min(outbreak.days_for(r0, r), 2 * days) - days, 0, outbreak.to_end(r0))
 
 
 def epsilon_share(outbreak: Outbreak, epsilon: float, r: float) -> float:
-    """Proposition 2: the share that must recover during a lockdown at reproduction number `r`."""
+    """Give the share that must recover during a lockdown at R = `r` (Proposition 2)."""
     r0 = outbreak.r0
     end = 1 / outbreak.r0 - epsilon
     if end <= 0:
@@ -51,7 +51,7 @@ def epsilon_share(outbreak: Outbreak, epsilon: float, r: float) -> float:
 
 
 def epsilon_starts(outbreak: Outbreak, epsilon: float, r: float) -> tuple[float, float] | None:
-    """Proposition 2: the recovered shares between which such a lockdown can start, if any."""
+    """Give the recovered shares between which such a lockdown can start, if any (Proposition 2)."""
     r0 = outbreak.r0
     low = 1 / outbreak.r0 - epsilon
     if low <= 0:
@@ -65,7 +65,7 @@ def epsilon_starts(outbreak: Outbreak, epsilon: float, r: float) -> tuple[float,
 
 
 def epsilon_duration(outbreak: Outbreak, epsilon: float, r: float, start: float) -> float:
-    """The days that such a lockdown lasts when begun at a recovered share; infinite if it fails."""
+    """Give the days of such a lockdown from a recovered share, or infinity if it fails."""
     return outbreak.beyond(outbreak.r0, start).days_for(r, epsilon_share(outbreak, epsilon, r))
 
 
@@ -78,7 +78,7 @@ class EpsilonLockdown(SIRPlanner):
     epsilon: PositiveShare
     """The final size's margin above the herd threshold."""
     level: PositiveLevel | None = None
-    """Left out: the goal's highest level, which gives the shortest lockdown of all."""
+    """The lockdown's level. Left out: the goal's highest, which gives the shortest lockdown."""
 
     def _check_alone(self, model: Model, goal: Goal, days: int) -> None:
         super()._check_alone(model, goal, days)
@@ -116,7 +116,7 @@ class EpsilonLockdown(SIRPlanner):
 
 
 def _while_useful(now: Outbreak, r: float) -> float:
-    """Days until measures lower V at only a small part of their best pace."""
+    """Give the days until measures lower V at only a small part of their best pace."""
 
     def pace(share: float) -> float:
         return now.beyond(r, share).payoff

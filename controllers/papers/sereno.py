@@ -51,12 +51,12 @@ class _HerdThresholdPlanner(SIRPlanner):
     def _lead_in(
         self, now: Outbreak, cap: float, until: float, situation: Situation
     ) -> tuple[Changes, Outbreak]:
-        """The changes before the last phase, and the outbreak at its start."""
+        """Give the changes before the last phase, and the outbreak at its start."""
         raise NotImplementedError
 
 
 def _latest_landing(now: Outbreak) -> float:
-    """The recovered share after which even the highest level overshoots the herd threshold."""
+    """Give the recovered share after which even the highest level overshoots the herd threshold."""
     return root(lambda r: now.beyond(now.r0, r).landing_r - now.lowest_r, 0, now.to_herd_immunity)
 
 

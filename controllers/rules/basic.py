@@ -99,7 +99,7 @@ class Threshold(Planner):
     off: Amount | None = None
     """The value at which they end. Left out: half of `on`."""
     level: Package | None = None
-    """One level, or a table of them by control. Left out: every control at its highest."""
+    """The level of the measures, or a table by control. Left out: every control at its highest."""
     output: str = "prevalence"
     """The output or compartment that is watched."""
 

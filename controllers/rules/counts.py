@@ -16,12 +16,12 @@ from .strength import Rule
 
 WEEK = 7
 _DURATIONS_FOLLOWED = 50
-"""Of an infection: long enough for the model's own outbreak to run its course."""
+"""The model's own outbreak is followed for so many durations of an infection."""
 _WATCHED: "WeakKeyDictionary[Knowledge, dict[object, Watched]]" = WeakKeyDictionary()
 
 
 class Watched:
-    """One stream of reports, as the policy is told of it."""
+    """A stream of reports, as the policy is told of it."""
 
     def __init__(self, knowledge: Knowledge, goal: Goal, stream: str) -> None:
         self._model, self._goal, names = knowledge.model, goal, knowledge.reporting.names

@@ -22,7 +22,7 @@ _FALL_TO_OPEN = 0.6
 
 
 class Periodic(RuleOnReports):
-    """Each cycle has some open days, and is shut for the rest.
+    """Fast periodic switching: each cycle has some open days, and is shut for the rest.
 
     One more day is opened after a cycle whose reported load was under 0.6 of the one before. One
     fewer is opened after a cycle whose load rose.
@@ -33,7 +33,7 @@ class Periodic(RuleOnReports):
     open: Whole = 0
     """The open days of the first cycle."""
     level: Package | None = None
-    """That of the shut days, or a table by control. Left out: the highest."""
+    """The level of the shut days, or a table by control. Left out: the highest."""
     start: Whole = 0
     """The day on which the first cycle begins. Before it there are no measures."""
     trigger: NonNegative = 0.0

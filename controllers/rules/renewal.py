@@ -36,10 +36,10 @@ class _Setting(NamedTuple):
     actions: Floats
     """[action, control]."""
     factors: Floats
-    """On transmission, of each action."""
+    """Each action's factor on transmission."""
     costs: Floats
     weights: Floats
-    """Of the generation interval, from one day on."""
+    """The distribution of the generation interval, from one day on."""
     scores: Floats
     """[projection, day]: normal scores. All actions meet the same."""
     past: list[float]
@@ -117,7 +117,7 @@ def _rewards(
     scores: Floats,
     target: float,
 ) -> Floats:
-    """[action, day]: the mean reward of the projected counts, before the actions' costs."""
+    """Give [action, day]: the mean reward of the projected counts, before the actions' costs."""
     today, (projections, horizon) = len(counts), scores.shape
     pressure = np.zeros(window + horizon)  # what the known counts exert, from the window's start
     for place in range(len(pressure)):

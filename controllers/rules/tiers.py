@@ -16,7 +16,10 @@ from .counts import RuleOnReports, Watched
 if TYPE_CHECKING:
     Marks = tuple[float, ...]
 else:
-    _LISTED = BeforeValidator(lambda on: on if isinstance(on, list | tuple) else [on])
+    _LISTED = BeforeValidator(
+        lambda on: on if isinstance(on, list | tuple) else [on],
+        json_schema_input_type=float | list[float],
+    )
     Marks = Annotated[tuple[Positive, ...], Field(min_length=1, max_length=sizes.LEVELS), _LISTED]
 
 
@@ -37,7 +40,7 @@ class Tiers(RuleOnReports):
     off: PositiveShare = 0.5
     """A tier ends when the count is under this share of its mark."""
     strength: PositiveShare = 1.0
-    """That of the top tier, as a share of the way to the highest levels."""
+    """The top tier's strength, as a share of the way to the highest levels."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -18,7 +18,7 @@ from .state_space import DayCode, Report, StateSpace, advance_rows, stepping_roo
 from .surprise import Innovations, is_surprising, next_trend
 
 _NUDGE = 1e-4
-"""Of a logarithm or a normal score, for the day's Jacobian by differences."""
+"""The step in a logarithm or a normal score, for the day's Jacobian by differences."""
 _SECOND_ORDER_VARIANCE = 2 * 10.0
 """A second-order term's variance is twice its mean squared, and its error persists for ten days."""
 _RANK = 1e-10
@@ -215,7 +215,8 @@ def _filter(
 def _forecast(
     space: _Coordinates, mean: Floats, covariance: Floats, u: Floats, day: float
 ) -> tuple[Floats, Floats, Floats]:
-    """The mean and covariance a day later. If the model gets stuck, also the cores that it had."""
+    """Give the mean and covariance a day later. If the model gets stuck, also the cores that it
+    had."""
     room, later, spread = _room(space, len(mean)), np.empty_like(mean), np.empty_like(covariance)
     done = _forecast_into(space, (mean, covariance), u, day, room, (later, spread))
     return later, spread, room.cores[: 0 if done else len(room.cores)]
@@ -254,7 +255,8 @@ def _forecast_into(
 def _expect(
     measurement: Measurement, mean: Floats, covariance: Floats
 ) -> tuple[float, float, Floats]:
-    """The mean and variance of a count's log expectation, and its covariance with each entry."""
+    """Give the mean and variance of a count's log expectation, and its covariance with each
+    entry."""
     linked, scratch = np.empty(len(mean)), np.empty((3, len(mean)))
     expected, variance = _expect_into(measurement, mean, covariance, scratch, linked)
     return expected, variance, linked
@@ -277,7 +279,7 @@ def _expect_into(
 
 @kernel
 def square_root(covariance: Floats, size: int) -> Floats:
-    """The Cholesky factor of the leading block of a matrix that may be only semidefinite."""
+    """Give the Cholesky factor of the leading block of a matrix that may be only semidefinite."""
     root = np.zeros((size, size))
     for j in range(size):
         for i in range(j, size):
@@ -292,7 +294,7 @@ def square_root(covariance: Floats, size: int) -> Floats:
 
 @kernel
 def _spread(mean: Floats, covariance: Floats, scores: Floats) -> Floats:
-    """The leading entries of the normal distribution's values at rows of standard scores."""
+    """Give the leading entries of the normal distribution's values at rows of standard scores."""
     count, size = scores.shape
     root, samples = square_root(covariance, size), np.empty((count, size))
     for row in range(count):
@@ -332,7 +334,8 @@ def _condition(
 
 @innermost
 def _propagate(core: int, fresh: Ints, today: _Moments, room: _Room, tomorrow: _Moments) -> None:
-    """J P J' + Q, where the rows of J that are not `fresh` only shift a day into the past."""
+    """Compute J P J' + Q, where the rows of J that are not `fresh` only shift a day into the
+    past."""
     (mean, covariance), (after, spread) = today, tomorrow
     size, nudged, slopes, half = len(mean), room.after, room.slopes, room.half
     for i in range(core, size):

@@ -20,11 +20,12 @@ from .state_space import Report, StateSpace
 from .surprise import RESTARTED, SET_ASIDE, Innovations, Surprise
 
 REAL_CHANGE = 0.05
-"""Of a level from one day to the next, for it to be a possible cause of a surprise."""
+"""A level must change by this much from one day to the next, to be a possible cause of a
+surprise."""
 
 
 class Expectation(NamedTuple):
-    """Of the logarithm of a count's mean."""
+    """The filter's belief about the logarithm of a count's mean."""
 
     mean: float
     variance: float
@@ -52,12 +53,12 @@ class Filter(Spec):
     """An estimator of states and uncertain parameters. Subclasses hold its distribution."""
 
     adaptive: bool = True
-    """Doubt the model when reports stray from it, so as to follow a change that nobody foresaw."""
+    """Widen the belief when reports stray from the model, to follow an unforeseen change."""
     longest_span: Annotated[Count, Field(le=366)] = 1
     """The most days that one report may cover, if that is more than the reporting's `every`."""
 
     def start(self, knowledge: Knowledge, rng: np.random.Generator) -> FilterState:
-        """The prior."""
+        """Give the state on day 0, which is the prior."""
         space = StateSpace.of(knowledge, self.longest_span)
         return FilterState(
             space, rng, self._begin(space, rng), (Innovations(),) * len(space.channels)
@@ -93,7 +94,7 @@ class Filter(Spec):
         )
 
     def belief(self, state: FilterState) -> Belief:
-        """The centre of the distribution, and equally likely samples from it."""
+        """Give the centre of the distribution, and equally likely samples from it."""
         centre = self._centre(state.distribution)
         samples = partial(self._samples, state.space, state.distribution)
         return state.space.belief(centre, samples, state.day, state.level, state.notes)
@@ -129,7 +130,7 @@ class Filter(Spec):
     def _absorb(
         self, state: FilterState, distribution: Any, count: Report, innovations: list[Innovations]
     ) -> tuple[Any, str, bool]:
-        """The distribution after a count, any surprise, and whether the count was high."""
+        """Give the distribution after a count, any surprise, and whether the count was high."""
         space, k, dispersion = state.space, count.channel, count.measurement.dispersion
         before = self._expect(distribution, count.measurement)
         mean, variance, score = posterior(count.value, dispersion, before.mean, before.variance)
@@ -152,7 +153,7 @@ class Filter(Spec):
         )
 
     def _begin(self, space: StateSpace, rng: np.random.Generator) -> Any:
-        """The distribution on day 0."""
+        """Give the distribution on day 0."""
         raise NotImplementedError
 
     def _forecast(
@@ -163,11 +164,11 @@ class Filter(Spec):
         day: int,
         rng: np.random.Generator,
     ) -> Any:
-        """The distribution at the end of a day."""
+        """Give the distribution at the end of a day."""
         raise NotImplementedError
 
     def _expect(self, distribution: Any, measurement: Measurement) -> Expectation:
-        """What it expects of a count."""
+        """Give what the filter expects of a count."""
         raise NotImplementedError
 
     def _correct(
@@ -178,24 +179,26 @@ class Filter(Spec):
         after: tuple[float, float],
         rng: np.random.Generator,
     ) -> Any:
-        """The distribution once the count has moved the log expectation's mean and variance."""
+        """Give the distribution once the count has moved the log expectation's mean and
+        variance."""
         raise NotImplementedError
 
     def _widen(
         self, distribution: Any, shift: Floats, spreads: Floats, rng: np.random.Generator
     ) -> Any:
-        """It, moved by `shift` and by a standard normal multiple of each row of `spreads`."""
+        """Move the distribution by `shift`, and by a standard normal multiple of each row of
+        `spreads`."""
         raise NotImplementedError
 
     def _centre(self, distribution: Any) -> Floats:
-        """The mean vector."""
+        """Give the mean vector."""
         raise NotImplementedError
 
     def _samples(self, space: StateSpace, distribution: Any) -> Floats:
-        """Equally likely vectors, or their cores."""
+        """Give equally likely vectors, or their cores."""
         raise NotImplementedError
 
 
 def noted(state: FilterState, note: str) -> FilterState:
-    """The state with one more note for today."""
+    """Give the state with one more note for today."""
     return state._replace(notes=(*state.notes, (state.day, note)))

@@ -58,12 +58,12 @@ class MHE(Spec):
     refit: Count = 7
     """Days between fits."""
     adaptive: bool = True
-    """Doubt the model when reports stray from it."""
+    """Widen the belief when reports stray from the model."""
     longest_span: Annotated[Count, Field(le=366)] = 1
     """The most days that one report may cover, if that is more than the reporting's `every`."""
 
     def start(self, knowledge: Knowledge, rng: np.random.Generator) -> Window:
-        """The prior."""
+        """Give the prior."""
         first = self._filter.start(knowledge, rng)
         _check_size(first.space, self.window)
         return Window((first,))
@@ -86,7 +86,7 @@ class MHE(Spec):
         return Window((*states[:-1], now), observations)
 
     def belief(self, state: Window) -> Belief:
-        """The latest estimate, with the filter's spread."""
+        """Give the latest estimate, with the filter's spread."""
         return self._filter.belief(state.states[-1])
 
     @property

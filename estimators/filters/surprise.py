@@ -99,7 +99,7 @@ def is_surprising(trend: float, score: float, adaptive: bool) -> bool:
 def least_sure(
     space: StateSpace, innovations: list[Innovations], jumped: int | None = None
 ) -> int | None:
-    """Of two or more streams that report: the one whose ascertainment is most in doubt.
+    """Of two or more streams that report: the one whose ascertainment is least known.
 
     That is the one with the widest stated doubt or, failing any, with the lowest ascertainment.
     A stream that has `jumped` is itself the suspect, unless it is the surest of all.

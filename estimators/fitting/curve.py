@@ -120,7 +120,7 @@ class Curve:
         ranges += [(1 / _REACH**2, 1.0, _REACH)] * len(knots)
         self.low, self.start, self.high = np.log(ranges).reshape(-1, 3).T
         self.searched = ~np.isin(self.names, held)
-        """What is `held` stays at its prior's centre. Its doubt still counts in the intervals."""
+        """What is `held` stays at its prior's centre. Its spread still counts in the intervals."""
 
     def expected(self, points: Floats, transmission: Floats | None = None) -> Floats:
         """[point, count]. `transmission[point, day]` is a further factor on transmission."""

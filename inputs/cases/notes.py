@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from .cells import listing, plural
+from .notation.cells import listing, plural
 
 Event = tuple[int, str]  # a day, and what to show for it: its date, or the cell concerned
 _MOST_SHOWN = 5  # cells that a note quotes, to stay within two lines

@@ -10,17 +10,17 @@ import pandas as pd
 
 from ..errors import InputError, suggest
 from ..text import read_limited
-from .assembly import assemble
-from .cells import Grid, fold, listing, matches, plural, quote
-from .dates import is_date
-from .line_list import count_rows
+from .choice.line_list import count_rows
+from .choice.reports import Selection
+from .choice.selection import select
+from .daily.assembly import assemble
+from .daily.series import CaseSeries
+from .daily.values import ValueSeries, assemble_values
+from .grids.sources import MOST_BYTES, file_grids, frame_grid
+from .layout.table import CaseTable, find_table
+from .notation.cells import Grid, fold, listing, matches, plural, quote
+from .notation.dates import is_date
 from .options import Options
-from .reports import Selection
-from .selection import select
-from .series import CaseSeries
-from .sources import MOST_BYTES, file_grids, frame_grid
-from .table import Table, find_table
-from .values import ValueSeries, assemble_values
 
 T = TypeVar("T")
 _KEYWORDS = [field.name for field in fields(Options) if field.name != "counts"]
@@ -132,7 +132,7 @@ def _select(grids: Sequence[Grid], options: Options, notes: list[str]) -> Select
     return tallied or select(table, options, notes)
 
 
-def _choose_table(grids: Sequence[Grid], options: Options) -> Table:
+def _choose_table(grids: Sequence[Grid], options: Options) -> CaseTable:
     """The table of the one sheet that could be meant."""
     tables = [table for grid in grids if (table := find_table(grid))]
     if not tables:
@@ -151,11 +151,11 @@ def _choose_table(grids: Sequence[Grid], options: Options) -> Table:
     return tables[0]
 
 
-def _has_dates(table: Table) -> bool:
+def _has_dates(table: CaseTable) -> bool:
     dated = sum(any(map(is_date, row.cells)) for row in table.rows[:50])
     return bool(table.dates_across) or dated > 2
 
 
-def _holds(table: Table, name: str) -> bool:
+def _holds(table: CaseTable, name: str) -> bool:
     cells = {cell for row in table.rows for cell in row.cells if isinstance(cell, str)}
     return bool(matches(name, table.names)) or fold(name) in map(fold, cells)

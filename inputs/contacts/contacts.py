@@ -99,7 +99,7 @@ class Contacts(Spec):
         return people / sum(self.groups.values())
 
     def merged(self, bands: Iterable[int]) -> Self:
-        """A copy on coarser age bands, given by their lower ends, such as [0, 20, 65].
+        """Merge the groups into coarser age bands, given by their lower ends, such as [0, 20, 65].
 
         Columns are added and rows are averaged by population, which keeps the number of contacts.
         """

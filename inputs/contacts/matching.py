@@ -8,15 +8,19 @@ from .ages import Ages, labelled_ages, usual_ages
 from .matrix import Square
 from .population import Population
 
+_MISTRY = Ages((*range(0, 85, 5), 84))
+"""The 18 groups of Mistry et al. (2021), which end with 80-83 and 84+."""
+
 
 def match(
     squares: Mapping[str, Square],
     population: Population,
     ages: Sequence[int] | None,
     notes: list[str],
+    of_mistry: bool = False,
 ) -> dict[str, float]:
-    """Each of the matrices' groups, by name, with its people."""
-    size, labels = _shared_labels(squares)
+    """Give each of the matrices' groups, by name, with its people."""
+    (size, labels), assumed = _shared_labels(squares), False
     if ages is not None:
         labels = _stated(ages, size, labels)
     with under("population"):
@@ -29,10 +33,19 @@ def match(
                 f"the matrix has no labels, and {size} groups are not a usual layout. "
                 "Give the groups' lower ends, as in ages = [0, 20, 65]."
             )
-        labels = usual.names
+        fine = labelled_ages(population.labels or [])
+        ends_at_84 = fine[0].lower[-1] == 84 if fine else len(population.people) == 85
+        if size == len(_MISTRY.lower) and (of_mistry or ends_at_84):
+            usual = _MISTRY
+        if size == len(_MISTRY.lower) and not of_mistry:
+            notes.append(
+                f"The matrix has no labels. Its last two groups are taken as {usual.names[-2]} and "
+                f"{usual.names[-1]}. Published tables differ in those: to say so, give `ages`."
+            )
+        labels, assumed = usual.names, True
     with under("population"):
         if found := labelled_ages(labels):
-            return _by_age(found[0], population, notes)
+            return _by_age(found[0], population, notes, assumed)
         return _by_name(labels, population)
 
 
@@ -71,12 +84,16 @@ def _by_name(names: list[str], population: Population) -> dict[str, float]:
     return {name: people[name] for name in names}
 
 
-def _by_age(ages: Ages, population: Population, notes: list[str]) -> dict[str, float]:
+def _by_age(
+    ages: Ages, population: Population, notes: list[str], assumed: bool
+) -> dict[str, float]:
     fine, people = _own_ages(population, ages, notes)
     if missing := [age for age in ages.lower if age not in fine.lower]:
         raise InputError(
             f"none of its groups starts at {missing[0]}, as one of the matrix's does. It needs "
             f"the bands {', '.join(ages.names)} or finer ones, and has {', '.join(fine.names)}."
+            + " The matrix has no labels, so those bands are a guess. Give its own as `ages`."
+            * assumed
         )
     if fine.lower[0] < ages.lower[0]:
         notes.append(f"People under {ages.lower[0]} are left out: the matrix does not cover them.")

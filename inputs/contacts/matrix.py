@@ -1,5 +1,6 @@
 """A square of numbers and its labels, found among a table's titles, headers and notes."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -9,7 +10,9 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from .ages import band, is_numbering, labelled_ages
-from .sources import Entry, Reading, Rows, Table, numbers, transposed
+from .sources import Entry, Reading, Rows, numbers, transposed
+
+_NO_VALUE = re.compile(r"#?n/?a|nan|null|none|[-.?]", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -20,9 +23,9 @@ class Square:
     labels: list[str] | None
 
 
-def find_matrix(table: Table, reading: Reading) -> Square:
+def find_matrix(rows: Rows, reading: Reading) -> Square:
     """The matrix in a table."""
-    header, body = _header_and_body(table.rows)
+    header, body = _header_and_body(rows)
     columns = [
         column
         for place, column in enumerate(transposed(body))
@@ -32,6 +35,7 @@ def find_matrix(table: Table, reading: Reading) -> Square:
     if len(data) > len(body) and _is_axis(data[0]):
         data = data[1:]
     if len(data) != len(body):
+        _refuse_missing(rows, body, columns, header)
         raise InputError(
             f"a contact matrix is square, but lines {body[0][0].line} to {body[-1][0].line} "
             f"hold {len(body)} rows of {len(data)} numbers."
@@ -48,6 +52,21 @@ def find_matrix(table: Table, reading: Reading) -> Square:
     if len(across) > size and not down and all(map(band, across)):
         raise InputError(f"the header names {len(across)} groups, but the matrix has {size}.")
     return _aligned(values, down, _column_labels(across, down, size))
+
+
+def _refuse_missing(rows: Rows, body: Rows, columns: Rows, header: list[Entry]) -> None:
+    """Name a row or a column of the matrix that holds marks for no value, or nothing."""
+    advice = "Fill every cell, with 0 for none."
+    first = rows.index(body[0])
+    for row in rows[max(first - 1, 0) : first + len(body) + 1]:
+        marks = [entry.text for entry in row if _NO_VALUE.fullmatch(entry.text)]
+        labelled = row is not header and row[0].text and row[0].text in (e.text for e in header[1:])
+        if (labelled and not _count(row[1:])) or 2 * len(marks) >= len(body) + 1:
+            what = f"is {marks[0]}" if marks else "has no numbers"
+            raise InputError(f"line {row[0].line}: the row {what}. {advice}")
+    for column in columns:
+        if all(_NO_VALUE.fullmatch(entry.text) for entry in column):
+            raise InputError(f"a column is {column[0].text}, from line {column[0].line}. {advice}")
 
 
 def _count(entries: Sequence[Entry]) -> int:

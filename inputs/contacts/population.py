@@ -1,17 +1,33 @@
 """The people in each group, found in one row or one column of a table."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 from ..errors import InputError, suggest
 from .ages import band, is_numbering
-from .sources import Entry, Reading, Rows, Table, numbers, transposed
+from .sources import ContactTable, Entry, Reading, Rows, numbers, transposed
 
 YEARS = range(1900, 2101)  # a column that repeats one of these is a date, not a population
 TOTAL_TOLERANCE = 1e-4  # a published total differs from the sum of its parts by rounding only
 FEWEST_FOR_TOTAL = 8  # among fewer groups, one may well be as large as all the others
 MOST_CHOICES = 30  # as many as a message can list
+_MALE = {"m", "male", "males", "men", "h", "hommes", "hombres", "männer", "männlich", "maschi"}
+_FEMALE = {
+    "f",
+    "female",
+    "females",
+    "women",
+    "w",
+    "femmes",
+    "mujeres",
+    "frauen",
+    "weiblich",
+    "femmine",
+}
+_BOTH = re.compile(r"total|both|\ball\b|gesamt|ensemble|persons", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -22,7 +38,7 @@ class Population:
     labels: list[str] | None
 
 
-def find_population(table: Table, reading: Reading) -> Population:
+def find_population(table: ContactTable, reading: Reading) -> Population:
     """The population in a table, whether its groups run down or across."""
     down, across = table.rows, transposed(table.rows)
     if not any(entry.is_number for row in down for entry in row):
@@ -40,10 +56,37 @@ def find_population(table: Table, reading: Reading) -> Population:
             places = places[1:] or places  # pandas heads a nameless column with 0
         labels = _names([rows[place] for place in places])
 
-    entries = _chosen(rows, places, column, reading.select)
-    plain = table.delimiter == "," and not any("," in entry.text for entry in entries)
-    people = numbers(entries, reading.decimal or ("point" if plain else None), reading)
+    sexes = next((own for own in transposed([rows[p] for p in places]) if _both_sexes(own)), None)
+    select = reading.select
+    if (
+        labels
+        and sexes
+        and select
+        and (kept := [e.text.casefold() == select.casefold() for e in sexes]).count(True)
+    ):
+        places, labels, select = list(compress(places, kept)), list(compress(labels, kept)), None
+    parts = []
+    for entries in _chosen(rows, places, column, select):
+        plain = table.delimiter == "," and not any("," in entry.text for entry in entries)
+        parts.append(numbers(entries, reading.decimal or ("point" if plain else None), reading))
+    people = [sum(each) for each in zip(*parts, strict=True)]
+    if in_rows := bool(labels and sexes and 2 * len(set(labels)) == len(labels)):
+        pairs = list(zip(labels or (), people, strict=True))
+        labels = list(dict.fromkeys(labels or ()))
+        people = [sum(count for own, count in pairs if own == label) for label in labels]
+    if in_rows or len(parts) > 1:
+        reading.notes.append("The two sexes are added up. For one of them, give select.")
     return Population(people if labels else _without_total(people, reading), labels)
+
+
+def _both_sexes(cells: Iterable[Entry | str]) -> bool:
+    names = {cell if isinstance(cell, str) else cell.text for cell in cells}
+    words = [
+        set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", n).lower())) for n in names
+    ]
+    return len(names) == 2 and any(
+        (one - other) & _MALE and (other - one) & _FEMALE for one, other in (words, words[::-1])
+    )
 
 
 def _numeric(rows: Rows) -> list[int]:
@@ -99,8 +142,8 @@ def _names(rows: Rows) -> list[str] | None:
     return None
 
 
-def _chosen(rows: Rows, places: list[int], ages: int, select: str | None) -> list[Entry]:
-    """The one column of people, among columns of labels, years and row numbers."""
+def _chosen(rows: Rows, places: list[int], ages: int, select: str | None) -> Rows:
+    """Find the column of people, or one for each sex, among labels, years and row numbers."""
     if not places:
         raise InputError("it holds only a total. Give the people in each group.")
     candidates = []
@@ -122,6 +165,9 @@ def _chosen(rows: Rows, places: list[int], ages: int, select: str | None) -> lis
             choices = suggest(select, filter(None, names)) if len(names) <= MOST_CHOICES else ""
             raise InputError(f"no row or column of people is named '{select}'. {choices}".strip())
         names = [" ".join(heads) for heads, _ in candidates]
+    sexes = [pair for pair, name in zip(candidates, names, strict=True) if not _BOTH.search(name)]
+    if len(sexes) == 2 and _both_sexes(" ".join(heads) for heads, _ in sexes) and select is None:
+        return [entries for _, entries in sexes]
     if len(candidates) > 1:
         remedy = (
             f"Choose one with the keyword select: {', '.join(map(repr, names[:MOST_CHOICES]))}."
@@ -129,7 +175,7 @@ def _chosen(rows: Rows, places: list[int], ages: int, select: str | None) -> lis
             else "Keep one. If commas here are decimal marks, write points instead."
         )
         raise InputError(f"{len(candidates)} rows or columns could be the population. {remedy}")
-    return candidates[0][1]
+    return [candidates[0][1]]
 
 
 def _is_label(entries: Sequence[Entry]) -> bool:

@@ -1,5 +1,6 @@
 """Contacts from files, arrays or a country's name."""
 
+import re
 import warnings
 from collections.abc import Iterable, Mapping
 from os import PathLike
@@ -25,7 +26,7 @@ class _Keywords(Spec):
     country: str | None
     weights: Mapping[str, NonNegative] | None
     transpose: StrictBool
-    sheet: str | None
+    sheet: str | Mapping[str, str] | None
     select: str | int | None
     decimal: Word[Literal["point", "comma"]] | None
 
@@ -39,7 +40,7 @@ def read_contacts(
     weights: Mapping[str, float] | None = None,
     transpose: bool = False,
     ages: Iterable[int] | None = None,
-    sheet: str | None = None,
+    sheet: str | Mapping[str, str] | None = None,
     select: str | int | None = None,
     decimal: Literal["point", "comma"] | None = None,
 ) -> Contacts:
@@ -54,15 +55,16 @@ def read_contacts(
         weights: a factor for each setting; 1 for those left out.
         transpose: whether the given matrices have the person in the column.
         ages: the lower ends of the matrices' own groups, where they have no labels.
-        sheet: the sheet to read in workbooks.
+        sheet: the sheet to read, or one each for "matrices", "population" or a setting.
         select: the population's column or row, where its table has several.
         decimal: the decimal mark, where the numbers leave it open.
     """
     # These bring in pandas, which holding contacts does not need.
+    from .long_table import as_square
     from .matching import match
     from .matrix import find_matrix
     from .population import find_population
-    from .sources import POPULATION, Reading, load, naming
+    from .sources import MATRICES, POPULATION, Reading, load, naming
 
     given = _Keywords(
         country=country,
@@ -77,11 +79,14 @@ def read_contacts(
         lower = None if ages is None else lower_ends(ages)
     sources, people = _sources(matrices, population, country)
 
+    if isinstance(sheet, Mapping):
+        with under("sheet"):
+            rekey(by_setting(sheet), [MATRICES, POPULATION, *sources])
     squares = {}
     for name, source in sources.items():
         with under("matrices" if name == ALL else f"matrices.{name}"), naming(source, reading):
             table = load(source, name, reading)
-            squares[name] = find_matrix(table, reading)
+            squares[name] = find_matrix(as_square(table.rows, name, reading), reading)
         people = table.population if people is None else people
     if people is None:
         raise InputError("is missing. Give the people in each group, or a country.", POPULATION)
@@ -91,7 +96,9 @@ def read_contacts(
     with under("weights"):
         factors = rekey(by_setting(given.weights or {}), squares, "setting")
     contacts = Contacts._without_warning(
-        match(squares, counted, lower, reading.notes),
+        match(
+            squares, counted, lower, reading.notes, any(map(_named_as_mistrys, sources.values()))
+        ),
         {
             name: factors.get(name, 1.0) * (square.values.T if transpose else square.values)
             for name, square in squares.items()
@@ -104,6 +111,12 @@ def read_contacts(
     for message in filter(None, (*reading.notes, problem)):
         warnings.warn(message, ContactsWarning, stacklevel=2)
     return contacts
+
+
+def _named_as_mistrys(source: Any) -> bool:
+    """Whether a file has the name under which Mistry et al. (2021) publish their 18 groups."""
+    name = str(source) if isinstance(source, str | PathLike) else ""
+    return bool(re.search(r"(contact_matrix|_setting)_18\.\w+$", name))
 
 
 def _sources(matrices: Any, population: Any, country: str | None) -> tuple[dict[str, Any], Any]:

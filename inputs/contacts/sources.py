@@ -16,16 +16,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..cases.cells import Cell, Grid, text, to_cell
-from ..cases.numbers import is_number, read_counts
+from ..cases.grids.sources import file_grids
+from ..cases.notation.cells import Cell, Grid, text, to_cell
+from ..cases.notation.numbers import is_number, read_counts
 from ..cases.options import Options
-from ..cases.sources import file_grids
 from ..errors import InputError, suggest
 from ..text import decode, read_limited
-from .names import setting_name
+from .names import ALL, setting_name
 
 MOST_BYTES = 20_000_000  # a workbook with a sheet for every country is a tenth of this
-POPULATION = "population"
+POPULATION, MATRICES = "population", "matrices"
 
 _MATRIX_KEYS = ("C", "matrix")
 _JSON_START = re.compile(r'\s*(\{\s*"|\[\s*\[|\[[^)]*\]\s*$)')  # but not the label "[0,5)"
@@ -57,7 +57,7 @@ Rows = list[list[Entry]]
 
 
 @dataclass(frozen=True)
-class Table:
+class ContactTable:
     """Rows of equal length. `population` is one that a JSON file holds beside its matrix."""
 
     rows: Rows
@@ -69,7 +69,7 @@ class Table:
 class Reading:
     """What the user has said about the files, and notes on what had to be assumed."""
 
-    sheet: str | None
+    sheet: str | Mapping[str, str] | None
     select: str | None
     decimal: str | None
     notes: list[str] = field(default_factory=list)
@@ -98,10 +98,10 @@ def _as_keywords(message: str) -> str:
     return message.replace("--decimal", "decimal")
 
 
-def load(source: Any, role: str, reading: Reading) -> Table:
+def load(source: Any, role: str, reading: Reading) -> ContactTable:
     """The table in a file or an object. `role` is a setting's name, or "population"."""
     if not isinstance(source, str | PathLike):
-        return Table(_object_rows(source))
+        return ContactTable(_object_rows(source))
     data = read_limited(Path(source), MOST_BYTES)
     content = _text(data)
     if _JSON_START.match(content):
@@ -109,7 +109,7 @@ def load(source: Any, role: str, reading: Reading) -> Table:
     if role != POPULATION and _SPACED_COMMAS.search(content) and not re.search("[;\t|]", content):
         data = re.sub(" +", "\t", content).encode()  # or the commas would be taken to separate
     grid = _sheet(file_grids(data, _options(None), reading.notes), role, reading.sheet)
-    return Table(_padded((row.line, row.cells) for row in grid.rows), grid.delimiter)
+    return ContactTable(_padded((row.line, row.cells) for row in grid.rows), grid.delimiter)
 
 
 def transposed(rows: Rows) -> Rows:
@@ -150,25 +150,35 @@ def _padded(lines: Iterable[tuple[int, Sequence[Cell]]]) -> Rows:
     ]
 
 
-def _sheet(grids: Sequence[Grid], role: str, wanted: str | None) -> Grid:
+def _sheet(grids: Sequence[Grid], role: str, given: str | Mapping[str, str] | None) -> Grid:
+    by_role = (
+        {setting_name(k).casefold(): v for k, v in given.items()}
+        if isinstance(given, Mapping)
+        else {}
+    )
+    named = by_role.get(role.casefold(), None if role == POPULATION else by_role.get(MATRICES))
+    wanted = given if isinstance(given, str) else named
     filled = [g for g in grids if any(is_number(cell) for row in g.rows for cell in row.cells)]
     if not filled:
         raise InputError("it holds no numbers.")
     sheets = {grid.sheet: grid for grid in filled if grid.sheet is not None}
-    if role == POPULATION and POPULATION in map(str.casefold, sheets):
+    if role == POPULATION and not named and POPULATION in map(str.casefold, sheets):
         wanted = POPULATION  # the keyword then means the sheet of the matrix
     for name, grid in sheets.items():
         if wanted is not None and name.casefold() == wanted.casefold():
             return grid
-    if sheets and wanted is not None and role != POPULATION:
+    if sheets and wanted is not None and (named or role != POPULATION):
         raise InputError(f"no sheet with numbers is named '{wanted}'. {suggest(wanted, sheets)}")
     for name, grid in sheets.items():
         if setting_name(name).casefold() == role.casefold():
             return grid
     if len(filled) > 1:
+        key = MATRICES if role == ALL else role
+        others = {MATRICES: given} if isinstance(given, str) else dict(given or {})
+        hint = others | {key: next(iter(sheets))}
         raise InputError(
             f"several sheets hold numbers: {', '.join(sheets)}. Choose one with the keyword "
-            f"sheet, or name it '{role}'."
+            f"sheet, as in sheet={hint}, or name it '{role}'."
         )
     return filled[0]
 
@@ -200,19 +210,19 @@ def _text(data: bytes) -> str:
         return ""  # a workbook, or something for which the table reader has the right words
 
 
-def _json_table(content: str, role: str) -> Table:
+def _json_table(content: str, role: str) -> ContactTable:
     try:
         document = json.loads(content)
     except json.JSONDecodeError as error:
         raise InputError(f"line {error.lineno}: this is not valid JSON: {error.msg}.") from None
     if not isinstance(document, dict):
-        return Table(_object_rows(document))
+        return ContactTable(_object_rows(document))
     people = _json_population(document)
     if role == POPULATION:
-        return Table(_object_rows(document if people is None else people))
+        return ContactTable(_object_rows(document if people is None else people))
     for key in _MATRIX_KEYS:
         if key in document:
-            return Table(_object_rows(document[key]), population=people)
+            return ContactTable(_object_rows(document[key]), population=people)
     raise InputError(f'the matrix must stand under "C" or "matrix". The keys are {list(document)}.')
 
 

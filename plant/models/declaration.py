@@ -1,6 +1,5 @@
 """The names that a model declares, checked, and their places in its vectors."""
 
-import inspect
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,6 +9,7 @@ import numpy as np
 
 from ...inputs import limits
 from ...inputs.errors import InputError, suggest
+from ...inputs.signatures import signature_of
 from ..controls import BARE, Controls
 from ..numerics.arrays import Ints
 from ..numerics.slots import FACTOR_NAMES
@@ -68,7 +68,7 @@ class Declaration:
             return members
 
         outputs = stated("outputs")
-        has_outputs = callable(outputs) and len(inspect.signature(outputs).parameters) >= 2
+        has_outputs = callable(outputs) and len(signature_of(outputs).parameters) >= 2
         declaration = cls(
             name=kind.__name__,
             compartments=names("compartments"),
@@ -132,10 +132,14 @@ class Declaration:
             raise InputError(
                 f"{self.name}'s outputs need names of letters, digits and underscores."
             )
-        if name in {*_TAKEN, *self.compartments, *self.control_names}:
+        if name in {*_TAKEN, *self.compartments, *self.control_names} or self._is_of_groups(name):
             raise InputError(
                 f"{self.name} has an output '{name}', a name that is taken. Rename it."
             )
+
+    def _is_of_groups(self, name: str) -> bool:
+        """Whether the trajectories of a model with groups need a name for themselves."""
+        return bool(self.groups) and name == "group"
 
     def _members(self, entries: tuple[str, ...], grouped: tuple[str, ...]) -> dict[str, list[int]]:
         places = {name: index for index, name in enumerate(entries)}
@@ -168,6 +172,7 @@ class Declaration:
         for member in {*self.prevalent, *self.dead} & set(self.vectors):
             raise InputError(f"{name}.vectors names '{member}', which also counts as people.")
         clashes = {*names, *self.parameters, *self.control_names} & _TAKEN
+        clashes |= set(filter(self._is_of_groups, (*names, *self.control_names)))
         for clash in clashes | set(names) & {*self.parameters, *self.control_names}:
             raise InputError(f"{name} uses the name '{clash}', which is taken. Rename it.")
 

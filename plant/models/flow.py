@@ -30,7 +30,8 @@ class Flow(NamedTuple):
 
     @classmethod
     def per_day(cls, source: str, target: str | None, share: Symbol) -> "Flow":
-        """A share of the initial population a day, such as doses, until the source is empty."""
+        """Move a share of the initial population a day, such as doses, until the source is
+        empty."""
         return cls(source, target, PerDay(share))
 
 
@@ -52,7 +53,7 @@ class Named:
 
 
 def by_day(values: Sequence[float] | Any, t: Symbol, *, repeat: bool = False) -> Symbol:
-    """A table of values by day, for use in a rate: `values[d]` holds throughout day d.
+    """Look up a value by day, for use in a rate: `values[d]` holds throughout day d.
 
     After the table's end its last value stays or, with `repeat`, it starts again: seven values
     make a weekly calendar.

@@ -91,7 +91,7 @@ class GroupedModel(Model):
 
     @property
     def group_names(self) -> tuple[str, ...]:
-        """In the order of every vector."""
+        """The groups' names, in the order of every vector."""
         return tuple(self._sizes())
 
     @property
@@ -101,7 +101,8 @@ class GroupedModel(Model):
         return np.asarray(sizes / sizes.sum())
 
     def contact_matrix(self, setting: str | None = None) -> Floats:
-        """Contacts a day, in one setting or in all. A row is the person, a column the contact."""
+        """Give contacts a day, in one setting or in all. A row is the person, a column the
+        contact."""
         if self.contacts is not None:
             return self.contacts.total if setting is None else self.contacts[setting]
         if setting is not None:
@@ -109,7 +110,8 @@ class GroupedModel(Model):
         return np.tile(self.shares, (len(self.shares), 1))
 
     def per_group(self, values: Any, missing: float | None = None) -> Floats:
-        """One number, a list or a table by group, as a vector. A table's gaps take `missing`."""
+        """Turn one number, a list or a table by group into a vector. A table's gaps take
+        `missing`."""
         names = self.group_names
         if isinstance(values, Mapping | tuple | list) and not names:
             raise InputError(

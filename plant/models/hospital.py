@@ -47,9 +47,10 @@ class Hospital(GroupedModel):
     icu_days: Positive = 10.0
     """The mean stay in intensive care (Ferguson)."""
     ward_fatality: ByGroup = 0.078
-    """Of patients who need no intensive care. It makes up Ferguson's 0.9% of all infections."""
+    """The share of patients without intensive care who die. It makes up Ferguson's 0.9% of all
+    infections."""
     icu_fatality: ByGroup = 0.5
-    """Of those who do (Ferguson)."""
+    """The share of patients in intensive care who die (Ferguson)."""
     waning: NonNegative = 0.0
     """One over the days for which immunity lasts. 0: for ever."""
     seasonality: Share = 0.0
@@ -62,13 +63,14 @@ class Hospital(GroupedModel):
     """The transmission that isolation removes: two thirds of cases show, 70% of them comply, and
     their contacts fall by 75% (Ferguson)."""
     isolation_cost: NonNegative = 0.1
-    """Its `disruption`, where full distancing has 1. A placeholder: set your own."""
+    """The `disruption` of full isolation, where full distancing has 1. A placeholder: set your
+    own."""
     doses_a_day: NonNegative = 0.005
-    """For each person, at full capacity. A placeholder: set your own."""
+    """The doses a day for each person, at full capacity. A placeholder: set your own."""
     efficacy: Share = 0.9
     """The chance that a dose makes a susceptible person immune (Bubar)."""
     susceptibility: Values = 1.0
-    """Of each group, relative to the others. It leaves `r0` as it is."""
+    """Each group's susceptibility, relative to the others. It leaves `r0` as it is."""
     vaccinate_by_group: bool = False
     """Whether vaccination has a level for each group."""
 
@@ -100,11 +102,11 @@ class Hospital(GroupedModel):
             Flow("C", "D", icu * self.icu_fatality),
             Flow("C", "R", icu * (1 - self.icu_fatality)),
             Flow("R", "S", self.waning),
-            Flow("S", "R", self.efficacy * self.doses_a_day * u.vaccination),
+            Flow("S", "R", self._immunised(x, u)),
         ]
 
     def outputs(self, x: Named, u: Named) -> dict[str, Symbol]:
-        """Beds, admissions, doses, and a cost of measures that rises with the square of each.
+        """Give beds, admissions, doses, and a cost of measures that rises with the square of each.
 
         A setting counts in that cost by its share of the contacts that measures can reach.
         """
@@ -119,9 +121,17 @@ class Hospital(GroupedModel):
             "intensive_care": x.C,
             "beds": x.H + x.C,
             "admissions": self.gamma * self.admitted * x.I,
-            "doses": self.doses_a_day * u.vaccination * self.shares,
+            "doses": self._doses(x, u),
             "disruption": distancing + self.isolation_cost * u.isolation**2,
         }
+
+    def _doses(self, x: Named, u: Named) -> Symbol:
+        """Give each group's doses a day, as a share of the whole population."""
+        return self.doses_a_day * u.vaccination * self.shares
+
+    def _immunised(self, x: Named, u: Named) -> Symbol:
+        """Give the rate at which doses make a susceptible person immune."""
+        return self.efficacy * self.doses_a_day * u.vaccination
 
     def _closable(self) -> dict[str, str]:
         """Each setting outside the home, by the name of its control."""

@@ -67,7 +67,7 @@ class Model(Spec):
     auxiliary: ClassVar[tuple[str, ...]]
 
     population: Annotated[Count, Field(le=10**15)] = 10_000_000
-    """People at the start. It scales reports and whole-person chance, not the dynamics."""
+    """People at the start. It scales reports and demographic stochasticity, not the dynamics."""
     initial: dict[str, NonNegative] | None = None
     """Shares on day 0. The first susceptible compartment takes the rest."""
 
@@ -76,7 +76,7 @@ class Model(Spec):
     else:
 
         def flows(self, x: Named, u: Symbol) -> Sequence[Flow]:
-            """The flows at shares `x` under levels `u`. A third parameter `t` gets the day."""
+            """Give the flows at shares `x` under levels `u`. A third parameter `t` gets the day."""
             raise InputError(f"{type(self).__name__} needs a flows(self, x, u) method.")
 
     @property
@@ -85,15 +85,16 @@ class Model(Spec):
         return tuple(parameter_values(self))
 
     def parameter_vector(self) -> Floats:
-        """The parameters' values, followed by adherence and a factor on transmission."""
+        """Give the parameters' values, followed by adherence and a factor on transmission."""
         return np.array([*parameter_values(self).values(), *[1.0] * len(FACTOR_NAMES)])
 
     def initial_state(self) -> Floats:
-        """The shares on day 0, in the order of `compartments`."""
+        """Give the shares on day 0, in the order of `compartments`."""
         return self._once(self._whole_initial_state).copy()
 
     def reproduction_number(self, level: AnyLevel = 0.0) -> float:
-        """R0 under constant levels: the spectral radius of the next-generation matrix on day 0.
+        """Give r0 under constant levels: the spectral radius of the next-generation matrix on day
+        0.
 
         Where it is not defined, this warns and gives NaN.
         """
@@ -104,7 +105,8 @@ class Model(Spec):
         return float(self.dynamics.rt(state, self.parameter_vector(), level)[0])
 
     def herd_threshold(self) -> float:
-        """The immune share of people, alike in every group, above which the infection declines.
+        """Give the immune share of people, alike in every group, above which the infection
+        declines.
 
         Without vectors it is 1 - 1/R0, or 0. Where it is not defined, this warns and gives NaN.
         """
@@ -126,7 +128,7 @@ class Model(Spec):
             return self._once(self._dynamics)
 
     def replace(self, **changes: Any) -> Self:
-        """A checked copy with some settings changed."""
+        """Give a checked copy with some settings changed."""
         return responding(super().replace(**changes), response_of(self))
 
     def __eq__(self, other: object) -> bool:

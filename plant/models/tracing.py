@@ -1,7 +1,6 @@
 """A model's `flows` and `outputs`, called once on symbols. All else follows from that trace."""
 
 import hashlib
-import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ...inputs.errors import InputError, suggest
+from ...inputs.signatures import signature_of
 from ..numerics.arrays import Flags, Ints, Symbol
 from ..numerics.demographic import OUTSIDE
 from ..numerics.llvm_text import unsupported
@@ -141,7 +141,7 @@ def _levels(declaration: Declaration, u: Symbol) -> Symbol:
 
 def _call(method: Callable[..., Any], x: Named, u: Symbol, t: Symbol) -> Any:
     """Call `flows` or `outputs`, with the time if it asks for it."""
-    third = list(inspect.signature(method).parameters.values())[2:3]
+    third = list(signature_of(method).parameters.values())[2:3]
     if third and third[0].name == "t":
         return method(x, u, t=t) if third[0].kind is third[0].KEYWORD_ONLY else method(x, u, t)
     if third and third[0].default is third[0].empty and third[0].kind < third[0].VAR_POSITIONAL:

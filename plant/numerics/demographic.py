@@ -21,7 +21,7 @@ OUTSIDE = -1
 
 
 class WholePeople(NamedTuple):
-    """What the whole-person kernel needs to know."""
+    """What the stochastic kernel needs to know."""
 
     transfers: int
     """Compiled: the share that each flow moves in a step of length h."""

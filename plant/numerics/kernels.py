@@ -6,7 +6,6 @@ takes from another. It would then go on running the old machine code.
 
 import hashlib
 import inspect
-import logging
 import re
 from collections.abc import Callable
 from functools import cache, partial
@@ -14,34 +13,14 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+
+from .cache import cache_for
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _RELATIVE_IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
-_PACKAGE = __name__.partition(".")[0]
 _NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-
-
-class _Announcer(event.Listener):  # type: ignore[misc]
-    """Logs once, when Numba first has to compile a kernel that is not on disk."""
-
-    said = False
-
-    def on_start(self, happening: Any) -> None:
-        own = happening.data["dispatcher"].py_func.__module__.startswith(_PACKAGE)
-        if own and not self.said:
-            self.said = True
-            logging.getLogger(_PACKAGE).info(
-                "Compiling for this machine: up to a minute, on first use."
-            )
-
-    def on_end(self, happening: Any) -> None:
-        pass
-
-
-event.register("numba:compile", _Announcer())
 
 
 def kernel(function: F) -> F:
@@ -69,10 +48,9 @@ def with_sources(function: Callable[..., Any], decorator: Callable[..., Any]) ->
     """A function under one of Numba's decorators, cached by the digest of its sources."""
     # Numba names its cache files after the function.
     function.__qualname__ += "_" + sources_digest(Path(inspect.getfile(function)))
-    try:
-        return decorator(cache=True, error_model="numpy")(function)
-    except RuntimeError:
-        return decorator(error_model="numpy")(function)
+    compiled = decorator(error_model="numpy")(function)
+    compiled._cache = cache_for(function)
+    return compiled
 
 
 def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:

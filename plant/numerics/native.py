@@ -15,6 +15,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import codegen
+from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
 from .arrays import Floats, Symbol
@@ -182,7 +183,10 @@ def _at(address: int, x: Floats, out: Floats) -> None:
 def _callback(loop: Callable[..., None]) -> Any:
     vector, context = numba.types.CPointer(numba.float64), numba.types.CPointer(numba.int64)
     signature = numba.void(context, vector, vector, vector, numba.float64, numba.float64, vector)
-    return with_sources(loop, lambda **options: numba.cfunc(signature, **options))
+    given = {"sig": (signature.args, signature.return_type), "locals": {}}
+    callback = with_sources(loop, lambda **options: partial(CFunc, **given, options=options))
+    callback.compile()
+    return callback
 
 
 @cache

@@ -7,6 +7,8 @@ simulation is finalised.
 import importlib
 import importlib.util
 import os
+import sys
+import warnings
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -205,7 +207,13 @@ def _imported(library: str) -> Any:
     added = {key: value for key, value in _QUIET_IMPORT.items() if key not in os.environ}
     os.environ.update(added)
     try:
-        return importlib.import_module(library)
+        if library in sys.modules:
+            return sys.modules[library]
+        import matplotlib
+
+        # Their import sets Matplotlib's fonts and Python's warnings for everyone.
+        with matplotlib.rc_context(), warnings.catch_warnings():
+            return importlib.import_module(library)
     finally:
         for key in added:
             del os.environ[key]

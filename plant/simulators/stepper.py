@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...inputs.errors import InputError, suggest
+from ...inputs.signatures import signature_of
 from ...inputs.spec import canonical, rekey
 from ..controls import AnyLevel
 from ..models.model import Model, for_each_model
@@ -29,7 +30,7 @@ class SimulatorError(InputError):
 
 def parameters_of(kind: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
     """Give the parameters of a simulator's constructor, of which the first is the seed."""
-    return inspect.signature(kind).parameters
+    return signature_of(kind).parameters
 
 
 def handed_to(kind: Callable[..., Any], options: Collection[str] = ()) -> list[str]:
@@ -44,7 +45,7 @@ def checked_options(kind: Callable[..., Any], given: Mapping[str, Any]) -> dict[
     if not any(each.kind is each.VAR_KEYWORD for each in parameters):
         options = rekey(options, [each.name for each in parameters if each.name != "seed"])
     try:
-        _call(inspect.signature(kind).bind, kind, 0, dict.fromkeys(handed_to(kind)) | options)
+        _call(signature_of(kind).bind, kind, 0, dict.fromkeys(handed_to(kind)) | options)
     except TypeError as error:
         raise InputError(
             f"cannot be built: {error}. A simulator takes `seed`, and then its options.", "kind"

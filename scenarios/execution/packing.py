@@ -2,17 +2,19 @@
 
 import io
 import marshal
+import pickle
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from types import CodeType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 
 from ...inputs.errors import InputError
 from ..own_code import digest, is_library, lies_in, own_modules
+from .workers import check_versions, own_versions
 
 
 def pack(thing: Any) -> bytes:
@@ -36,7 +38,21 @@ def pack(thing: Any) -> bytes:
 def _dumps(thing: Any, names: list[str]) -> bytes:
     with _by_value(names):
         _Pickler(file := io.BytesIO()).dump(thing)
-    return file.getvalue()
+    return pickle.dumps(_Sealed(file.getvalue()))
+
+
+class _Sealed(NamedTuple):
+    """Bytecode means nothing to another Python, so the versions are checked before it is loaded."""
+
+    content: bytes
+
+    def __reduce__(self) -> Any:
+        return _unsealed, (*own_versions(), self.content)
+
+
+def _unsealed(python: str, epiloop: str, content: bytes) -> Any:
+    check_versions("this worker", own_versions(), (python, epiloop))
+    return pickle.loads(content)
 
 
 @contextmanager

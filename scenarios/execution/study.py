@@ -74,7 +74,8 @@ def run(
 
 
 def replay(scenario: Scenario | str | Path, policy: str, run: int) -> "Results":
-    """One run of one policy, in this process. An error in it is raised, with its traceback."""
+    """Repeat one run of one policy in this process. An error in it is raised, with its
+    traceback."""
     scenario = as_scenario(scenario)
     check_count(run, "run", 0)
     return replayed(scenario, look_up(policy, scenario.policies, "policy"), run)

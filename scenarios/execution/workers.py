@@ -2,6 +2,7 @@
 
 import logging
 import os
+import platform
 import signal
 import sys
 import threading
@@ -11,6 +12,8 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
 from contextlib import ExitStack, contextmanager
+from functools import cache
+from importlib import metadata
 from itertools import islice
 from operator import call
 from pathlib import Path
@@ -51,6 +54,24 @@ class _Pool(NamedTuple):
     """How many tasks to have under way."""
     death: type[Exception]
     """What a task's result raises if its worker died."""
+
+
+@cache
+def own_versions() -> tuple[str, str]:
+    """Give the versions of Python and of epiloop in this process."""
+    try:
+        return platform.python_version(), metadata.version("epiloop")
+    except metadata.PackageNotFoundError:
+        return platform.python_version(), "unknown"
+
+
+def check_versions(worker: str, theirs: tuple[str, str], ours: tuple[str, str]) -> None:
+    """Refuse a worker with another epiloop, or with a Python that differs by more than a patch."""
+    if (theirs[0].split(".")[:2], theirs[1]) != (ours[0].split(".")[:2], ours[1]):
+        raise WorkerError(
+            f"{worker} has Python {theirs[0]} and epiloop {theirs[1]}, but the study comes from "
+            f"Python {ours[0]} and epiloop {ours[1]}. Install the same on both."
+        )
 
 
 def available() -> int:
@@ -197,6 +218,13 @@ def _cluster(scheduler: Any) -> Iterator[_Pool]:
     with connected(scheduler) as client:
         import distributed
 
+        # Library functions go by name, so that any Python and any epiloop can answer.
+        pythons = client.run(platform.python_version, on_error="ignore")
+        for address, found in client.run(metadata.version, "epiloop", on_error="return").items():
+            if isinstance(found, str) and address in pythons:
+                check_versions(
+                    f"the worker at {address}", (pythons[address], found), own_versions()
+                )
         executor = client.get_executor(pure=False)
         had_workers = True
 

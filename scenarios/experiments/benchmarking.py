@@ -40,7 +40,8 @@ class Benchmark(Collection):
     kind = "benchmark"
 
     def ranking(self) -> pd.DataFrame:
-        """The policies over all problems, best first, each with its score and its 95% interval.
+        """Give the policies over all problems, best first, each with its score and its 95%
+        interval.
 
         `kept` counts the problems on which it kept the promise. Only there does its cost count. Its
         `rank` is 1 more than the number of policies that surely beat it, so ties share a rank.
@@ -52,11 +53,11 @@ class Benchmark(Collection):
         return table.loc[order.sort_values(list(order.columns)).index]
 
     def references(self) -> pd.DataFrame:
-        """The same columns for the policies that costs are measured against."""
+        """Give the same columns for the policies that costs are measured against."""
         return self._overall.filter(REFERENCES, axis=0)
 
     def chances(self) -> pd.DataFrame:
-        """The chance that the policy of a row has a higher score than that of a column.
+        """Give the chance that the policy of a row has a higher score than that of a column.
 
         Between 2.5% and 97.5%, these runs cannot tell the two apart.
         """
@@ -64,7 +65,7 @@ class Benchmark(Collection):
         return self._scores.chances().loc[order, order]
 
     def compare(self, policy: str, baseline: str) -> pd.DataFrame:
-        """Mean paired differences over all runs of the suite, with their 95% intervals."""
+        """Give mean paired differences over all runs of the suite, with their 95% intervals."""
         names = [look_up(name, self.policies, "policy") for name in (policy, baseline)]
         runs = self.runs.set_index(["scenario", "run"])
         first, second = (runs[runs["policy"] == name] for name in names)

@@ -51,11 +51,12 @@ class Collection:
         return self._stack([part.errors for part in self.parts])
 
     def messages(self) -> pd.DataFrame:
-        """Each distinct note of each part and policy, with the number of runs that it concerns."""
+        """Give each distinct note of each part and policy, with the number of runs that it
+        concerns."""
         return self._stack([part.messages() for part in self.parts])
 
     def summary(self) -> pd.DataFrame:
-        """A row for each part and policy, with the columns of `Results.summary`."""
+        """Give a row for each part and policy, with the columns of `Results.summary`."""
         return self._summary.copy()
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:

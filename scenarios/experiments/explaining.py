@@ -58,10 +58,10 @@ class Explanation:
     plan: AnySchedule
     """The levels so far, and those that it then meant to order."""
     forecast: pd.DataFrame
-    """By day from then on: each capped output's 5%, 50% and 95% quantiles under that plan, in the
-    columns NAME_low, NAME and NAME_high. They do not allow for later decisions."""
+    """Each capped output's 5%, 50% and 95% quantiles under that plan, by day, in the columns
+    NAME_low, NAME and NAME_high. They do not allow for later decisions."""
     happened: pd.DataFrame
-    """By day over the whole run: the same outputs as they truly were, and the levels."""
+    """The same outputs as they truly were, and the levels, by day over the whole run."""
     _replay: Results = field(repr=False)
 
     def plot(self, axes: "Sequence[Axes] | None" = None) -> "Figure":

@@ -38,7 +38,7 @@ class Sweep(Collection):
     def compare(
         self, point: Any = None, baseline: Any = None, policy: str | None = None
     ) -> pd.DataFrame:
-        """Mean paired differences of points less a baseline point, with their 95% intervals.
+        """Give mean paired differences of points less a baseline point, with their 95% intervals.
 
         A point is given by its values, as in `{"reporting.delay.mean": 3}`, or by the bare value of
         the one swept key. Left out, `point` is all others and `baseline` the first.
@@ -70,14 +70,15 @@ class Sweep(Collection):
     def plot(
         self, metric: str = "final_size", axes: "Axes | Sequence[Axes] | None" = None
     ) -> "Figure":
-        """A column of the summary: lines over one key, or a heat map for each policy over two."""
+        """Draw a column of the summary: lines over one key, or a heat map for each policy over
+        two."""
         metric = look_up(metric, self.summary().columns, "metric")
         if len(self.keys) == 2:
             return sweep_plots.maps(self, metric, self.policies, axes)
         return sweep_plots.lines(self, metric, axes)  # type: ignore[arg-type]
 
     def plot_front(self, axes: "Sequence[Axes] | None" = None) -> "Figure":
-        """The front of cost against final size, and against peak, on two axes."""
+        """Draw the front of cost against final size, and against peak, on two axes."""
         figure, grid = canvas(axes, 1, 2, (10, 4.6))
         for metric, ax in zip(("final_size", "peak"), grid, strict=True):
             sweep_plots.front(self, metric, ax)

@@ -19,21 +19,21 @@ class PolicyError(RuntimeError):
 
 
 def is_number(answer: Any) -> bool:
-    """Whether an answer is one bare number."""
+    """Say whether an answer is one bare number."""
     return isinstance(answer, numbers.Real) or (
         isinstance(answer, np.ndarray | np.bool_) and answer.size == 1
     )
 
 
 def gives_levels(answer: Any) -> bool:
-    """Whether an answer has a level that holds only until the next decision."""
+    """Say whether an answer has a level that holds only until the next decision."""
     return (
         any(map(is_number, answer.values())) if isinstance(answer, Mapping) else is_number(answer)
     )
 
 
 def as_plan(answer: Any, situation: Situation, limits: Limits) -> Plan:
-    """A plan with a schedule for each control, within its bounds."""
+    """Turn a policy's answer into a plan with a schedule for each control, within its bounds."""
     if type(answer) is float and limits.takes_any_level_up_to(answer):  # by far the most usual
         return Plan(holding_from(situation.day, answer))
     plan = answer if isinstance(answer, Plan) else Plan(answer)

@@ -30,7 +30,7 @@ class Batch:
     runs: Ints
     metrics: dict[str, Floats] = field(default_factory=dict)
     trajectories: dict[str, Floats] = field(default_factory=dict)
-    """For those leading `runs` that are kept."""
+    """The trajectories of those leading `runs` that are kept."""
     schedules: Floats = field(default_factory=lambda: np.zeros((0, 4)))
     """Rows of (run, the control's place, day, level)."""
     notes: list[tuple[int, int, str, str, int]] = field(default_factory=list)
@@ -38,24 +38,25 @@ class Batch:
     decisions: int = 0
     seconds: float = 0.0
     records: list[Sequence[Any]] = field(default_factory=list)
-    """For the kept runs: (run, day, the control's place, asked, ordered, status, binding, risk)."""
+    """The kept runs' decisions: (run, day, control's place, asked, ordered, status, binding,
+    risk)."""
     foresight: list[dict[str, Any]] = field(default_factory=list)
-    """For run 0: the plan and the forecast of each decision."""
+    """The plan and the forecast of each decision of run 0."""
 
     def add_records(self, run: int, records: Sequence[DecisionRecord]) -> None:
-        """A row for each decision of a run, and each control."""
+        """Add a row for each decision of a run, and each control."""
         for day, asked, ordered, *why in records:
             levels = enumerate(zip(asked, ordered, strict=True))
             self.records += [(run, day, place, *pair, *why) for place, pair in levels]
 
     def add_notes(self, run: int, notes: Sequence[Note]) -> None:
-        """Each distinct note of a run once, with its first day and its count."""
+        """Add each distinct note of a run once, with its first day and its count."""
         times = Counter(note[1:] for note in notes)
         days = {note[1:]: note.day for note in reversed(notes)}
         self.notes += [(run, days[key], *key, count) for key, count in times.items()]
 
     def to_bytes(self) -> bytes:
-        """The contents of the batch's file."""
+        """Give the contents of the batch's file."""
         header = [self.policy, self.first, self.stop, self.notes, self.decisions, self.seconds]
         header += [self.records, self.foresight]
         arrays = {f"metric {name}": values for name, values in self.metrics.items()}
@@ -67,7 +68,7 @@ class Batch:
 
     @classmethod
     def read(cls, path: Path) -> "Batch":
-        """The batch in a file."""
+        """Read a batch from a file."""
         with path.open("rb") as handle, np.load(handle, allow_pickle=False) as file:
             policy, first, stop, notes, *rest = json.loads(file["header"].tobytes())
             metrics, trajectories = (

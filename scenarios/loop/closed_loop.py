@@ -38,7 +38,7 @@ class Orders(NamedTuple):
 
 
 def yardstick(scenario: Scenario, name: str) -> Yardstick:
-    """What a policy's runs are measured by.
+    """Give what a policy's runs are measured by.
 
     Its objective is the goal's, or else its own, or else the one table that the others share.
     """
@@ -57,7 +57,8 @@ def yardstick(scenario: Scenario, name: str) -> Yardstick:
 
 
 class _BeliefsByDay(dict[tuple[str, ...], Floats]):
-    """For each set of names that beliefs have had: [kept run, day, name, estimate]."""
+    """The kept beliefs, as [kept run, day, name, estimate] for each set of names that they have
+    had."""
 
     def __init__(self, runs: int, days: int) -> None:
         self._shape = runs, days + 1
@@ -85,7 +86,7 @@ class Loop:
         self._none = self._controls.none
         self.epidemics = self._yardstick.start(scenario.plant, runs)
         self.policy_runs: dict[int, PolicyRun] = {}
-        """By row of the batch."""
+        """The runs that are still going, by their row in the batch."""
         self._policy, self._strict = scenario.policies[name], strict
         self._kept = min(max(keep - runs.start, 0), len(runs))
         self._beliefs = _BeliefsByDay(self._kept, scenario.days)
@@ -170,7 +171,7 @@ class Loop:
         self._for_each_run(observe)
 
     def belief(self, row: int) -> Belief | None:
-        """What one policy run believes now."""
+        """Give what one policy run believes now."""
         epidemics, policy_run = self.epidemics, self.policy_runs[row]
         if not policy_run.sees_truth:
             return policy_run.belief()
@@ -218,7 +219,7 @@ class Loop:
         self._errors[row] = Note(day, "error", describe(error))
 
     def _gather(self, orders: Sequence[Orders]) -> Batch:
-        """The metrics and trajectories of the runs that finished."""
+        """Gather the metrics and trajectories of the runs that finished."""
         count = len(self.runs)
         schedules, since = [order.schedule for order in orders], self.scenario.since
         schedules = [self._none.then(since, each) for each in schedules] if since else schedules

@@ -11,7 +11,8 @@ from ...plant.controls import AnySchedule, Controls
 
 
 class DecisionRecord(NamedTuple):
-    """One decision. Its levels, one for each control, are those from the day it takes effect."""
+    """The record of a decision. Its levels, one for each control, hold from the day it takes
+    effect."""
 
     day: int
     asked: list[float]

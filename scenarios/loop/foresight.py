@@ -19,7 +19,7 @@ BAND = (0.05, 0.5, 0.95)
 _PERIODS_AHEAD = 8
 """Infectious periods, or else decisions if those are longer: how far a stored forecast reaches."""
 _MOST_POINTS, _MOST_DECISIONS, _MOST_OUTPUTS = 40, 500, 4
-"""Of a run's stored forecasts, which keeps a report small."""
+"""The limits on a run's stored forecasts, which keep a report small."""
 
 
 def watched_outputs(scenario: Scenario) -> list[str]:

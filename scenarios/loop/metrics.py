@@ -66,12 +66,12 @@ class Yardstick(NamedTuple):
 
 
 def peak_column(output: str) -> str:
-    """The column that holds an output's peak."""
+    """Name the column that holds an output's peak."""
     return "peak" if output == "prevalence" else f"peak_{output}"
 
 
 def total_column(output: str) -> str:
-    """The column that holds its integral."""
+    """Name the column that holds an output's integral."""
     return "cost" if output == BARE else f"total_{output}"
 
 

@@ -63,7 +63,8 @@ def _started(scenario: Scenario, policy: Policy) -> PolicyRun:
 
 
 def _models_epidemic(scenario: Scenario) -> Epidemics:
-    """On the day of the first decision. In a counterfactual it is the fit's central estimate."""
+    """Give the model's own epidemic on the day of the first decision. In a counterfactual it is the
+    fit's central estimate."""
     model, replay, reporting = scenario.model, scenario.replay, scenario.reporting
     if replay is None:
         return Plant(Knowledge(model).prior, scenario.days, reporting=reporting).start([0])

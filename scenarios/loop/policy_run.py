@@ -101,7 +101,8 @@ class PolicyRun:
             rng = random.generator(scenario.seed, run, "estimator")
             self.estimator_state = self._estimator.start(self._knowledge, rng)
         self._settled: tuple[int, Any, Floats] | None = None
-        """With artefacts: the last day whose counts stand, the state then, and the levels since."""
+        """The last day whose counts stand, the estimator's state then, and the levels since. It is
+        kept only where the reports have artefacts."""
         if self._estimates and self._knowledge.has_artefacts:
             self._settled = 0, self.estimator_state, np.zeros((0, len(self._limits.controls)))
         self.reported: list[Floats] = []
@@ -110,18 +111,18 @@ class PolicyRun:
         self._wants_spread = bool((risk or policy.shield) and self._estimates and _noisy(scenario))
         rolls = scenario.goal.open_ended and policy.feedback
         self._rolling = rolls and HORIZONS_PLANNED * horizon(scenario.model, policy.period)
-        """For an open-ended goal: how far off the policy is told that the last day is."""
+        """How far off the policy is told that the last day is, if the goal is open-ended."""
         self.day = 0
         self.ordered: AnySchedule = _taken_over(scenario).until(scenario.days)
         """The levels so far, and the plan from here on."""
         self.applied: AnySchedule = self.ordered
-        """The same, as the plant gets it: after any modulation."""
+        """The levels as the plant gets them, after any modulation."""
         self.notes: list[Note] = []
         if policy.modulate and getattr(policy.controller, "risk", None):
             self.notes.append(Note(0, "info", MODULATED))
         self.decisions, self.seconds = 0, 0.0
         self.records: list[DecisionRecord] | None = None
-        """Each decision is added, once this is a list."""
+        """The record of each decision, if this has been set to a list."""
 
     def observe(self, observation: Observation) -> None:
         """Take in the reports of one more day."""
@@ -153,13 +154,13 @@ class PolicyRun:
                 self._settled = stop, self._copy_of_state(), levels[stop - first :]
 
     def _copy_of_state(self) -> Any:
-        """A user's estimator may change its state in place."""
+        """Copy the estimator's state, since a user's estimator may change it in place."""
         shared = {id(each): each for each in (self._knowledge, self._knowledge.model)}
         built_in = type(self._estimator) in ESTIMATORS.built_in.values()
         return self.estimator_state if built_in else copy.deepcopy(self.estimator_state, shared)
 
     def _take_in(self, days: Days, each_day: Callable[[], None] | None) -> None:
-        """A filter takes in many days at once."""
+        """Hand some days to the estimator. A built-in filter takes many at once."""
         first, end, daily = self.day, self.day + len(days.counts), each_day is not None
         while self.day < end and (daily or self._estimates):
             done = self.day - first
@@ -175,7 +176,7 @@ class PolicyRun:
         self.day = end
 
     def belief(self, truth: TrueState | None = None) -> Belief | None:
-        """Today's belief, if there is an estimator. Only the two oracles look at `truth`."""
+        """Give today's belief, if there is an estimator. Only the two oracles look at `truth`."""
         if self._estimator is None:
             return None
         if not self.sees_truth:
@@ -309,7 +310,7 @@ class PolicyRun:
         return ordered, verdict
 
     def _check_wait(self, belief: Belief, effect: int, once: bool) -> None:
-        """A planner sees only what follows its delay, so a breach before that is reported here."""
+        """Report a breach that comes before the first order, which a planner would not see."""
         tracker = belief.model.dynamics.tracker(self._limits.caps)
         peaks = tracker.advance(
             belief.state, belief.parameters, self.applied, self.day, effect
@@ -347,12 +348,12 @@ class PolicyRun:
         return emptied
 
     def last_level(self) -> AnyLevel:
-        """The mean levels of the day just past."""
+        """Give the mean levels of the day just past."""
         return self._limits.controls.mean(self.applied, self.day - 1, self.day)
 
 
 def _taken_over(scenario: Scenario) -> AnySchedule:
-    """The levels that a policy finds: of a real history only the last, as far as allowed."""
+    """Give the levels that a policy finds: the last of a real history, as far as allowed."""
     limits = scenario.goal.limits(scenario.model)
     if not scenario.replay:
         return limits.rest
@@ -363,5 +364,5 @@ def _taken_over(scenario: Scenario) -> AnySchedule:
 
 
 def _noisy(scenario: Scenario) -> bool:
-    """Whether the plant may do anything but what the model says."""
+    """Say whether the plant may do anything but what the model says."""
     return scenario.uncertainty != Uncertainty() or scenario.truth != Truth()

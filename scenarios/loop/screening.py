@@ -7,7 +7,7 @@ from ...plant.numerics.arrays import Floats
 from ...plant.reporting import Channel
 
 OPEN_DAYS = 10
-"""For so long, beyond any incomplete days, a later report may change how a count is read. An
+"""A later report may change how a count is read for this long, beyond any incomplete days. An
 estimator takes in those days anew at each decision."""
 _LOOKED_AT = 35
 """Days before those, from which the trend and the noise are read."""

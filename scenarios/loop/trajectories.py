@@ -19,7 +19,8 @@ ESTIMATES = ("low", "centre", "high")
 
 
 def estimates(belief: Belief, outputs: Sequence[str] = ()) -> tuple[tuple[str, ...], Floats]:
-    """What is tracked, and its `ESTIMATES`. It runs on every kept day, so in one pass."""
+    """Give the tracked names and their `ESTIMATES`, in one pass, since it runs on every kept
+    day."""
     names = _outputs(*outputs)
     states = np.concatenate([belief.state[None], belief.state_samples])
     parameters = np.concatenate([belief.parameters[None], belief.parameter_samples])

@@ -77,7 +77,8 @@ class Reproduction:
         return all(check.verdict != "FAILS" for check in self.checks)
 
     def table(self) -> pd.DataFrame:
-        """A row for each figure: printed, computed, the reference, the verdict and its reason."""
+        """Give a row for each figure: printed, computed, the reference, the verdict and its
+        reason."""
         rows = [
             (c.name, c.printed, c.computed, float(c.reference), c.verdict, c.why)
             for c in self.checks

@@ -53,22 +53,23 @@ class Advice:
     plan: pd.DataFrame
     """The `level`, or each control's, from each date on, starting with the one ordered now."""
     risks: pd.DataFrame
-    """By level, the chance of breaking the cap: `until_next` decision and then the highest level,
-    or `held` for the whole forecast. Empty without a cap."""
+    """The chance of breaking a cap at each level: `until_next` decision and then under the backup
+    policy, or `held` for the whole forecast. Empty without a cap."""
     history: pd.DataFrame
-    """By date: reports, their filtered expectation, the level, and that day's estimates."""
+    """The reports, their filtered expectation, the level and that day's estimates, by date."""
     forecast: pd.DataFrame
-    """By date, under the plan: reports, prevalence and capped outputs, as medians with intervals,
-    and the levels. The columns of further series end in their names, as in `reports_deaths`."""
+    """The forecast under the plan, by date: reports, prevalence and capped outputs, as medians with
+    intervals, and the levels. The columns of further series end in their names, as in
+    `reports_deaths`."""
     unchanged: pd.DataFrame
-    """The same, if the level in force stays."""
+    """The forecast if the level in force stays."""
     next_week: Estimate | None
     """Cases reported in the next seven days under the plan. None for counts of prevalence."""
     schedule: AnySchedule
     """The levels so far and the plan, on the scenario's days."""
     belief: Belief
     scenario: Scenario
-    """As it was used, with each adjustment that the assumptions list."""
+    """The scenario as it was used, with each adjustment that the assumptions list."""
     kind: str
     """What the counts are: daily, weekly, cumulative or prevalence."""
     warnings: tuple[str, ...]
@@ -104,7 +105,7 @@ class Advice:
         return self.scenario.goal.limits(self.scenario.model).caps
 
     def to_dict(self) -> dict[str, Any]:
-        """All but the history, in JSON's types."""
+        """Give all but the history, in JSON's types."""
         keys = ("today", "level", "effective", "policy", "status", "warnings", "assumptions")
         summary = {key: getattr(self, key) for key in keys}
         for name in ("estimates", "people"):
@@ -144,13 +145,13 @@ def _figure(value: float) -> str:
     return f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"
 
 
-class Reading(NamedTuple):
+class Interpretation(NamedTuple):
     """One reading of the counts, followed through to its advice."""
 
     setup: Setup
     assimilation: Assimilation
     advice: Advice
-    unchanged: forecast.Outlook
+    unchanged: forecast.CountForecast
     """The forecast if the levels in force stay."""
 
 
@@ -218,7 +219,7 @@ def advise(
 
 def cautious_reading(
     setup_of: Callable[[Observed], Setup], observed: Observed, days: int, doubts: list[str]
-) -> Reading:
+) -> Interpretation:
     """Advise. If the last days may be incomplete or a true fall, do so by the more cautious."""
     first = _followed(setup_of(observed), days, doubts)
     if observed.screening is None or not faults.suspect(first.setup.records):
@@ -266,7 +267,7 @@ def prepared(
     return scenario, warnings + [f"The fit warned: {text}" for text in fit.warnings]
 
 
-def _followed(setup: Setup, days: int, doubts: list[str]) -> Reading:
+def _followed(setup: Setup, days: int, doubts: list[str]) -> Interpretation:
     assimilation = Assimilation(setup)
     decision = assimilation.decide()
     belief = assimilation.belief
@@ -332,7 +333,7 @@ def _followed(setup: Setup, days: int, doubts: list[str]) -> Reading:
         assumptions=tuple(dict.fromkeys((*said, *notes))),
         main_assumptions=tuple(main),
     )
-    return Reading(setup, assimilation, advice, unchanged)
+    return Interpretation(setup, assimilation, advice, unchanged)
 
 
 def _misfit(setup: Setup, assimilation: Assimilation) -> list[str]:

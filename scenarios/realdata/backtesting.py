@@ -48,8 +48,8 @@ class Backtest:
     to `high`, the naive `same` and `growth`, what was later `observed`, and the weighted
     interval score `wis`."""
     orders: pd.DataFrame
-    """By day of forecast: the levels ordered. With caps, the highest median forecast as a share of
-    its cap: under the `plan`, and under the `highest` level."""
+    """The levels ordered on each day of a forecast. With caps, it also has the highest median
+    forecast as a share of its cap: under the `plan`, and under the `highest` level."""
     horizon: int
     warnings: tuple[str, ...]
 
@@ -92,7 +92,7 @@ class Backtest:
                 yield name, method, own, (own[column] / own["observed"] - 1).abs()
 
     def to_dict(self) -> dict[str, Any]:
-        """All of it, in JSON's types."""
+        """Give the whole backtest in JSON's types."""
         tables = {
             "scores": self.scores().reset_index(),
             "forecasts": self.forecasts,

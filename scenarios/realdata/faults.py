@@ -8,7 +8,7 @@ import numpy as np
 from ...estimators.fitting.record import Record
 from ...inputs.artefacts.screening import Screened
 from ...inputs.cases import CaseSeries
-from ...inputs.cases.series import screened
+from ...inputs.cases.daily.series import screened
 from ...inputs.errors import InputError
 from ...plant.artefacts import NONE, Artefacts
 from ..scenario import Scenario

@@ -1,4 +1,4 @@
-"""The scenario that a fit ends with: its estimates, and all that is still in doubt."""
+"""The scenario that a fit ends with: its estimates, and all that is still uncertain."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -42,7 +42,7 @@ _HALVINGS = 12
 def fitted_scenario(
     starting: StartingScenario, precision: Precision, free: Sequence[str]
 ) -> tuple[Scenario, list[str], dict[str, float]]:
-    """The scenario with the estimates and their doubt, notes on the rest, and its placeholders."""
+    """The scenario with the estimates and their spread, notes on the rest, and its placeholders."""
     base, curve, optimum = starting.scenario, precision.curve, precision.optimum
     values = dict(zip(curve.quantities, map(_round, np.exp(optimum.point)), strict=False))
     model = with_parameters(

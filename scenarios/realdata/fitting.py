@@ -41,11 +41,13 @@ class Fit:
     estimates: pd.DataFrame
     """`estimate`, `low` and `high` of each free quantity, and of those that follow from them."""
     curve: pd.DataFrame
-    """By date: `observed`, `expected`, the range `low` to `high` of a count, and the `residual`."""
+    """The fitted curve by date: `observed`, `expected`, the range `low` to `high` of a count, and
+    the `residual`."""
     scenario: Scenario
     """The estimates with their uncertainty. Its `dates` say which is day 0."""
     day_zero: str | float
-    """As an ISO date, or a day number of the series. `initial` holds at the start of that day."""
+    """The model's day 0, as an ISO date or a day number of the series. `initial` holds at its
+    start."""
     method: str
     coverage: float
     free: tuple[str, ...]
@@ -58,14 +60,14 @@ class Fit:
     curves: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     """A table like `curve` for each series, by its name."""
     history: pd.DataFrame = field(default_factory=pd.DataFrame)
-    """By date, with `_low` and `_high`: `Rt`, the factor on `transmission` since day 0, the share
-    `infected` so far, and the first series' `ascertainment`."""
+    """Estimates by date, with `_low` and `_high`: `Rt`, the factor on `transmission` since day 0,
+    the share `infected` so far, and the first series' `ascertainment`."""
 
     def __getitem__(self, name: str) -> float:
         return float(self.estimates["estimate"][look_up(name, self.estimates.index, "estimate")])
 
     def interval(self, name: str) -> tuple[float, float]:
-        """The ends of one estimate's interval."""
+        """Give the ends of one estimate's interval."""
         row = self.estimates.loc[[look_up(name, self.estimates.index, "estimate")]]
         return float(row["low"].iloc[0]), float(row["high"].iloc[0])
 
@@ -79,7 +81,8 @@ class Fit:
         folder.write(path, f"{header}\n{self.scenario.to_toml()}")
 
     def to_dict(self) -> dict[str, Any]:
-        """A summary in JSON's types. An infinite dispersion, which is Poisson's, becomes null."""
+        """Give a summary in JSON's types. An infinite dispersion, which is Poisson's, becomes
+        null."""
         keys = ("method", "coverage", "day_zero", "free", "undetermined", "warnings", "assumptions")
         estimates = dict(zip(self.estimates.index, wording.rows(self.estimates), strict=True))
         summary = {"estimates": estimates, **{key: getattr(self, key) for key in keys}}

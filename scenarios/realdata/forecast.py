@@ -24,7 +24,7 @@ _LEVELS = np.arange(5) / 5
 """Those that the table of risks has, beside the ordered, the present and the highest."""
 
 
-class Outlook(NamedTuple):
+class CountForecast(NamedTuple):
     """A forecast under one schedule."""
 
     table: pd.DataFrame
@@ -33,7 +33,9 @@ class Outlook(NamedTuple):
     """By series: [sample, day], before the noise of reporting."""
 
 
-def forecast(setup: Setup, filter_state: FilterState, schedule: AnySchedule, days: int) -> Outlook:
+def forecast(
+    setup: Setup, filter_state: FilterState, schedule: AnySchedule, days: int
+) -> CountForecast:
     """Of each series, of prevalence and of the capped outputs."""
     scenario = setup.scenario
     today = setup.today
@@ -68,15 +70,15 @@ def forecast(setup: Setup, filter_state: FilterState, schedule: AnySchedule, day
     levels = np.array([limits.controls.at(schedule, day) for day in range(today, today + days)])
     columns |= dict(zip(limits.controls.names, levels.T, strict=True))
     table = pd.DataFrame(columns, setup.record.calendar.index(today, today + days))
-    return Outlook(table, {name: values[:, back:] for name, values in ahead.expected.items()})
+    return CountForecast(table, {name: values[:, back:] for name, values in ahead.expected.items()})
 
 
-def count_ahead(setup: Setup, outlook: Outlook, record: Record, days: int) -> Estimate:
+def count_ahead(setup: Setup, outlook: CountForecast, record: Record, days: int) -> Estimate:
     """Forecast a stock so many days ahead, or the events of the week that ends then."""
     return Estimate(*_summary(counts_ahead(setup, outlook, record, days)).tolist())
 
 
-def counts_ahead(setup: Setup, outlook: Outlook, record: Record, days: int) -> Floats:
+def counts_ahead(setup: Setup, outlook: CountForecast, record: Record, days: int) -> Floats:
     """Give equally likely values of that."""
     expected = outlook.expected[record.name]
     dispersion = record.channel(setup.scenario.knowledge.reporting).dispersion

@@ -11,7 +11,7 @@ import pandas as pd
 from ...estimators.fitting.record import Calendar
 from ...inputs import limits
 from ...inputs.cases import read_values
-from ...inputs.cases.delimited import split_text
+from ...inputs.cases.grids.delimited import split_text
 from ...inputs.errors import InputError, under
 from ...inputs.spec import canonical, look_up
 from ...inputs.text import decode, read_limited
@@ -32,7 +32,7 @@ class Index:
 
 
 def read_index(source: Any, kind: str = "stringency", **reading: Any) -> Index:
-    """Levels from a stringency index or a mobility series, read with the keywords of `read_cases`.
+    """Read levels from a stringency index or a mobility series, with the keywords of `read_cases`.
 
     "stringency" runs from 0 to 100. "mobility" is the change from normal in percent, so that -60
     is level 0.6. It is averaged over the past seven days, which takes out the weekends.
@@ -42,16 +42,17 @@ def read_index(source: Any, kind: str = "stringency", **reading: Any) -> Index:
     with under(kind):
         series = read_values(source, **reading)
         values = series.values
-        name = f"'{series.column}'" if series.column else "The series"
+        name = f"'{series.column}'" if series.column else "the series"
+        subject = name[0].upper() + name[1:]
         if kind == "stringency":
             if not values.between(0, 100).all():
                 raise InputError(
-                    f"{name} runs from {values.min():g} to {values.max():g}, not within 0 to 100."
+                    f"{subject} runs from {values.min():g} to {values.max():g}, outside 0 to 100."
                 )
-            return Index(values / 100, (*series.notes, f"A level is {name} over 100."))
+            return Index(values / 100, (*series.notes, f"Each level is {name} divided by 100."))
         if values.min() < -100 or values.min() >= 0:
             raise InputError(
-                f"{name} runs from {values.min():g} to {values.max():g}. "
+                f"{subject} runs from {values.min():g} to {values.max():g}. "
                 "It must be the change from normal in percent, as -60 for 60% less. "
                 "From an index whose normal is 100, subtract 100."
             )

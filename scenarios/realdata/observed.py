@@ -15,9 +15,9 @@ import pandas as pd
 from ...estimators.fitting.record import Calendar, Record
 from ...inputs.artefacts.screening import Screened
 from ...inputs.cases import CaseSeries, read_cases
-from ...inputs.cases.repairs import TOTAL_OF_A_PREVALENCE
-from ...inputs.cases.series import repair_notes
-from ...inputs.cases.table import NoSuchColumnError
+from ...inputs.cases.daily.repairs import TOTAL_OF_A_PREVALENCE
+from ...inputs.cases.daily.series import repair_notes
+from ...inputs.cases.layout.table import NoSuchColumnError
 from ...inputs.errors import InputError, under
 from ...inputs.spec import canonical
 from ...plant import Census, Model, Reporting, Stream

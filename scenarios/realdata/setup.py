@@ -272,7 +272,7 @@ class Setup:
         if self._has_goal():  # without one, no order needs a margin
             self.policy = self.policy.replace(assumes=WARY)
             self.assumptions.append(
-                'Where the scenario states no doubt, the "wary" one is taken: of transmission, '
+                'Where the scenario states no prior, the "wary" one is taken: of transmission, '
                 "its jumps, adherence and reporting."
             )
         if len(self.records) < 2:

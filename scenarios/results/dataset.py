@@ -48,7 +48,10 @@ def dataset(
         if all(member in arrays for member in members):
             axes = (*variables[members[0]][0], "group")
             stacked = np.stack([variables.pop(member)[1] for member in members], axis=-1)
-            variables[f"{stem}_by_group" if stem in arrays else stem] = axes, stacked
+            name = stem
+            while name in arrays:  # the sum has the name, or so has an output of the user's
+                name += "_by_group"
+            variables[name] = axes, stacked
             coordinates["group"] = np.array(groups, dtype=object)
     return xr.Dataset(variables, coords=coordinates)
 

@@ -95,6 +95,8 @@ def _definition(thing: Any) -> Any:
         )
     if inspect.isclass(thing):
         members = {k: v for k, v in vars(thing).items() if inspect.isfunction(v) or k[:2] != "__"}
+        # From Python 3.14 on, annotations are a function that holds the whole class.
+        members = {k: v for k, v in members.items() if not k.startswith("__annotate")}
         return digest(module), thing.__bases__, members
     code = thing.__code__
     defaults = (thing.__defaults__, thing.__kwdefaults__)

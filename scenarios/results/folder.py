@@ -3,8 +3,9 @@
 import json
 import os
 import shutil
+import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -102,25 +103,42 @@ def _locked(folder: Path) -> Iterator[None]:
     with ExitStack() as stack:
         if folder.resolve() not in _held.get():
             try:
-                stack.enter_context(filelock.FileLock(folder / _LOCK, blocking=False))
-            except filelock.Timeout:
+                stack.enter_context(_system_lock(folder / _LOCK))
+            except (BlockingIOError, filelock.Timeout):
                 raise FolderTakenError(
                     f"{folder} is in use by a study that is still running. Stop that one, or "
                     "choose another folder."
                 ) from None
-            except (OSError, NotImplementedError):
+            except OSError:
                 # A disk without locks, or one that can only be read. Each batch bears its study's
                 # name, so none are mixed.
                 pass
-            else:
-                stack.callback(_remove, folder / _LOCK)
             stack.callback(_held.reset, _held.set(_held.get() | {folder.resolve()}))
         yield
 
 
-def _remove(lock: Path) -> None:
-    with suppress(OSError):  # Windows keeps an open file, and filelock then removes it
-        lock.unlink()
+@contextmanager
+def _system_lock(path: Path) -> Iterator[None]:
+    """Hold a lock of the operating system. A mere marker file would outlive a killed study."""
+    if sys.platform == "win32":
+        with filelock.FileLock(path, blocking=False):
+            yield
+        return
+    import fcntl
+
+    with path.open("a") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if not isinstance(error, BlockingIOError):
+                path.unlink(missing_ok=True)
+            raise
+        if not (path.exists() and os.path.samestat(path.stat(), os.fstat(file.fileno()))):
+            raise BlockingIOError  # its last holder removed it just now, and another may follow
+        try:
+            yield
+        finally:
+            path.unlink(missing_ok=True)
 
 
 def _claim(folder: Path, manifest: dict[str, Any], overwrite: bool) -> bool:

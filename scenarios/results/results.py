@@ -126,7 +126,8 @@ class Results:
         return self.notes[self.notes["kind"] == "error"]
 
     def summary(self) -> pd.DataFrame:
-        """A row for each policy: medians, 5% and 95% quantiles, and the share within the cap."""
+        """Give a row for each policy: medians, 5% and 95% quantiles, and the share within the
+        cap."""
         scenario = self.manifest["scenario"]
         rows = {
             name: summarise(self._of(name), scenario["runs"], self._further(), self._capped())
@@ -135,11 +136,12 @@ class Results:
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("policy")
 
     def compare(self, policy: str, baseline: str) -> pd.DataFrame:
-        """Each metric's mean paired difference, policy less baseline, with its 95% interval."""
+        """Give each metric's mean paired difference, policy less baseline, with its 95%
+        interval."""
         return paired(self._of(policy), self._of(baseline), self._compared())
 
     def select(self, policies: Sequence[str] | None = None, baseline: str | None = None) -> Self:
-        """The same results for some policies, in the order given, or against another baseline.
+        """Give the results of some policies, in the order given, or against another baseline.
 
         Reports, exports and `plot_differences` then compare every policy with `baseline`.
         """
@@ -167,7 +169,8 @@ class Results:
         return type(self)(manifest, runs, schedules, notes, data, decisions, foresight)
 
     def breaches(self) -> pd.DataFrame:
-        """Which drawn parameters go with a breach of a cap, for each policy, the strongest first.
+        """Show which drawn parameters go with a breach of a cap, for each policy, the strongest
+        first.
 
         `breach` and `no_breach` are the parameter's medians in those runs. `higher` is the chance
         that a run with a breach drew more than one without, with its 95% interval: 0.5 is no link.
@@ -180,7 +183,7 @@ class Results:
         return linked_to_breaches(self.runs, drawn)
 
     def accuracy(self) -> pd.DataFrame:
-        """For each feedback policy and tracked quantity: the error and the 90% interval's coverage.
+        """Give each feedback policy's error of estimation, and its 90% interval's coverage.
 
         `error` is the median of |estimate / truth - 1| over the kept runs' days with infections.
         """
@@ -209,7 +212,7 @@ class Results:
         *,
         panels: Sequence[Sequence[str]] | None = None,
     ) -> "Figure":
-        """A panel for each policy with its variants: what is capped, and under it the levels.
+        """Draw a panel for each policy with its variants: what is capped, and under it the levels.
 
         `panels` chooses others, as in `[["plan", "mine"], ["mpc"]]`. On three `axes` of your own,
         all policies are laid over each other: the first capped output, susceptibles and the level.
@@ -394,7 +397,7 @@ class Results:
         return self.runs[self.runs["policy"] == name].set_index("run")
 
     def messages(self) -> pd.DataFrame:
-        """Each distinct note of each policy, with the number of runs that it concerns."""
+        """Give each distinct note of each policy, with the number of runs that it concerns."""
         notes = self.notes.assign(
             runs=np.where(self.notes["run"] == ALL_RUNS, self.manifest["scenario"]["runs"], 1)
         )

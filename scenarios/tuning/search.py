@@ -26,7 +26,7 @@ from ..results.criteria import RISK, Criteria
 from ..scenario import Scenario
 from ..truth import Truth
 from .ranges import Range
-from .trials import FIRST_RUN, Options, Outcome, Trials
+from .trials import FIRST_RUN, Options, Performance, Trials
 
 _AT_ONCE = 6
 """Trials that are proposed together. It is fixed, so that the workers do not change the result."""
@@ -51,10 +51,10 @@ class Trial(NamedTuple):
     """Some options, and what they gave."""
 
     options: Options
-    outcome: Outcome
+    outcome: Performance
 
 
-class Search:
+class Tuner:
     """The tuning of one policy. `tune` describes the arguments."""
 
     def __init__(
@@ -145,7 +145,7 @@ class Search:
             return checked[-1]
         return min(checked, key=lambda own: self._standing(own.outcome))
 
-    def meets(self, outcome: Outcome) -> bool:
+    def meets(self, outcome: Performance) -> bool:
         """Whether an outcome on the fresh runs shows that the goal is met."""
         return bool((outcome.misses(self.shares, "inverted_cdf") <= 0).all())
 
@@ -175,13 +175,13 @@ class Search:
             "warnings": said,
         }
 
-    def _race(self, trials: Trials, settings: Sequence[Options]) -> list[Outcome]:
+    def _race(self, trials: Trials, settings: Sequence[Options]) -> list[Performance]:
         """Run some options on the first runs, and go on with those that may still be the best."""
         runs, first = range(FIRST_RUN, FIRST_RUN + self.runs), math.ceil(_FIRST_SHARE * self.runs)
         whole = [own.outcome for own in self.tried if len(own.outcome.runs) == self.runs]
         if not whole or first == self.runs:
             return trials.run(settings, runs)
-        rival = Outcome(min(whole, key=self._standing).runs[:first])
+        rival = Performance(min(whole, key=self._standing).runs[:first])
         allowed = max(rival.misses(self.shares).max(), 0.0) + _HOPELESS_MISS
         dearest = (
             _HOPELESS_COST * rival.cost if min(map(self._standing, whole))[1] == 0 else math.inf
@@ -198,12 +198,12 @@ class Search:
             outcomes[place] = outcomes[place].joined(rest)
         return outcomes
 
-    def _standing(self, outcome: Outcome, optimism: Floats | float = 0.0) -> tuple[float, ...]:
+    def _standing(self, outcome: Performance, optimism: Floats | float = 0.0) -> tuple[float, ...]:
         """Give the key by which trials are sorted: a breach of the caps comes before all else."""
         caps, others = np.maximum(outcome.misses(self.shares) + optimism, 0.0).tolist()
         return float(caps > 0), caps + others, outcome.cost
 
-    def _score(self, outcome: Outcome) -> float:
+    def _score(self, outcome: Performance) -> float:
         """Give the optimiser a number. It heeds only their order, where a miss comes last."""
         _, miss, cost = self._standing(outcome)
         return 1e3 + miss if miss else math.asinh(cost)
@@ -262,7 +262,7 @@ def tuned(
     policies, accounts = dict(scenario.policies), {}
     for name, policy in scenario.policies.items():
         if policy.tune and only in (None, name):
-            search = Search(scenario, name, **how)
+            search = Tuner(scenario, name, **how)
             with search.running(execution, kept) as trials:
                 best = search.best(trials)
             policies[name], accounts[name] = policy._with(best.options), search.account(best)

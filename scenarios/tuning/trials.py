@@ -28,7 +28,7 @@ _FAILED = 1e9
 """The cost and the misses of a run that ended in an error."""
 
 
-class Outcome(NamedTuple):
+class Performance(NamedTuple):
     """What some options gave."""
 
     runs: Floats
@@ -53,8 +53,8 @@ class Outcome(NamedTuple):
         """Give quantiles of its two misses. Up to 0, the limits hold in those shares of runs."""
         return np.quantile(self.runs[:, 1:], shares, axis=0, method=method).diagonal()
 
-    def joined(self, later: "Outcome") -> "Outcome":
-        return Outcome(np.vstack([self.runs, later.runs]), self.error or later.error)
+    def joined(self, later: "Performance") -> "Performance":
+        return Performance(np.vstack([self.runs, later.runs]), self.error or later.error)
 
 
 class Trials:
@@ -70,15 +70,15 @@ class Trials:
     ) -> None:
         self._scenario, self._name, self._criteria = scenario, name, criteria
         self._execution, self._file = execution, file
-        self._known: dict[str, Outcome] = {}
+        self._known: dict[str, Performance] = {}
         self.price = "cost"
         """The column that stands for the cost."""
         for line in file.read_bytes().splitlines() if file and file.exists() else ():
             with suppress(ValueError, TypeError):  # a line that was cut short is run again
                 key, self.price, runs, error = json.loads(line)
-                self._known[key] = Outcome(np.array(runs, dtype=np.float64), error)
+                self._known[key] = Performance(np.array(runs, dtype=np.float64), error)
 
-    def run(self, settings: Sequence[Options], runs: range) -> list[Outcome]:
+    def run(self, settings: Sequence[Options], runs: range) -> list[Performance]:
         """Give the outcome of each of some options, on the same runs."""
         keys = [
             json.dumps([plain(options), repr(options), runs[0], len(runs)]) for options in settings
@@ -104,7 +104,7 @@ class Trials:
                 errors[number] = min([errors[number], *failed])
                 interrupts.check()
         for key, table, (_, message) in zip(new, tables, errors, strict=True):
-            self._known[key] = Outcome(table, message)
+            self._known[key] = Performance(table, message)
             if self._file:
                 self._file.parent.mkdir(parents=True, exist_ok=True)
                 with self._file.open("a", encoding="utf-8") as file:

@@ -20,7 +20,7 @@ from ..results.criteria import RISK
 from ..results.statistics import wilson
 from ..results.tables import write_csv
 from ..scenario import Scenario
-from .search import Search, Trial
+from .search import Trial, Tuner
 from .trials import Trials
 
 _OTHER_RISKS = (0.2, 0.5)
@@ -43,7 +43,8 @@ class Tuning:
     within_cap: float
     """The share of those in which they kept the caps."""
     cost: float
-    """Their median cost there, or their objective where the scenario has one."""
+    """The options' median cost on those epidemics, or their objective where the scenario has
+    one."""
     risk: float
     """The share of runs that was allowed to break a cap."""
     trials: pd.DataFrame
@@ -105,7 +106,7 @@ def tune(
         if len(names := names or list(scenario.policies)) > 1:
             raise InputError(f"name the one to tune: {', '.join(names)}.", "policy")
     name = names[0] if policy is None else look_up(policy, scenario.policies, "policy")
-    search, place = Search(scenario, name, risk, trials, runs, seed, truth), None
+    search, place = Tuner(scenario, name, risk, trials, runs, seed, truth), None
     with interrupts.watched(), ExitStack() as stack:
         if out is not None:  # the policies of one scenario share a folder
             settings = [manifest.describe(search.scenario, 0)["study"], risk, trials, runs]
@@ -122,7 +123,7 @@ def tune(
     return result
 
 
-def _frontier(search: Search, best: Trial, runner: Trials) -> list[Trial]:
+def _frontier(search: Tuner, best: Trial, runner: Trials) -> list[Trial]:
     """Choose options along the trials' frontier, and measure them on the new epidemics."""
     tried = [own for own in search.tried if len(own.outcome.runs) > own.outcome.failed]
     fitting = [own for own in tried if np.median(own.outcome.runs[:, 2]) <= 0]
@@ -139,7 +140,7 @@ def _frontier(search: Search, best: Trial, runner: Trials) -> list[Trial]:
     return frontier
 
 
-def _tuning(search: Search, best: Trial, frontier: list[Trial], price: str) -> Tuning:
+def _tuning(search: Tuner, best: Trial, frontier: list[Trial], price: str) -> Tuning:
     def table(trials: list[Trial]) -> pd.DataFrame:
         rows = []
         for options, outcome in trials:

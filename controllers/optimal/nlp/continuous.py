@@ -20,34 +20,37 @@ from . import ending, interior_point
 from .transcription import Settings, Transcription
 
 Method = Callable[[Transcription, float], tuple[Floats, bool, int] | None]
-"""From a first barrier: each stage's levels, whether it converged, and in how many iterations."""
+"""A solver. Given a first barrier, it returns each stage's levels, whether it converged, and its
+iterations."""
 
 _COLD_BARRIER, _WARM_BARRIER, _CORRECTING_BARRIER = 1e-2, 3e-3, 1e-4
-"""In stage costs. The nearer a start is to the solution, the lower the barrier begins."""
+"""The first barrier, in units of a stage's cost. It is lower the nearer a start is to the
+solution."""
 _LAST_BARRIER, _LAST_BARRIER_IN_FEEDBACK = 1e-9, 1e-6
 """The objective ends within about this much for each row. Feedback plans again anyway."""
 _ITERATIONS = 600
 """Ten times what a hard plan takes."""
 _CONVERGED = 1e-3
-"""In stage costs: by how much the objective may still be off when the iterations end."""
+"""A solve has converged if its objective is off by less than this, in units of a stage's cost."""
 _SNAP, _SNAP_IN_FEEDBACK = 2e-4, 1e-3
-"""Of its range. An interior-point method stops just short of a bound, and is put on it."""
+"""A level within this share of its range from a bound is put on it. An interior-point method stops
+just short."""
 _MORE_STAGES = 1.5
 """The factor by which the planned stages grow while the last of them still has measures."""
 _ROUNDS = 9
-"""Of solving and replaying, at the most. Two or three are usual for a plan that is made once."""
+"""The most rounds of solving and replaying. Two or three are usual for an open-loop plan."""
 _FEEDBACK_MARGINS, _OPEN_LOOP_MARGINS = (2e-4, 1e-5), (1e-6, 1e-7)
-"""To start with, on a cap and on any other limit: about the fixed steps' error, which only a plan
-that is made once corrects."""
+"""The first margins on a cap and on any other limit. They are about the fixed steps' error, which
+only an open-loop plan corrects."""
 _SIZES = *TOTALS, FINAL_SIZE
 _OVERSHOOT = 1.2
 """A margin grows by this times the miss, so that the next replay lands inside."""
 _ROW_KEPT = 1e-4
 """A row that the optimiser left less than this above its ceiling counts as kept."""
 _SETTLED = 1e-5
-"""Relative, of the objective: a correction that gains less is the last."""
+"""A correction that lowers the objective by less than this share is the last."""
 _STEP_ERROR = 0.02
-"""Relative, of a peak: a plan that its replay misses by more is solved again in finer steps."""
+"""A plan whose replay misses a peak by more than this share is solved again in finer steps."""
 _LARGEST_CORRECTION = {AFTER_RELEASE: 1e-3, FINAL_SIZE: 1e-4}
 """What one round adds to a margin where the ending is fitted. The next fit takes back the rest."""
 _FINEST = 4
@@ -55,13 +58,13 @@ _FINEST = 4
 _FAR_OFF = 60
 """Durations of an infection after its last measure, beyond which feedback does not plan."""
 _GUESS_MARGIN = 0.05
-"""Above the herd threshold: where one of the first guesses for a weighted objective ends."""
+"""One first guess for a weighted objective ends this far above the herd threshold."""
 _STRICT = Slack(0.0, 0.0, 1e-12)
 """A plan that is made once aims to be inside its limits, and not just within their slack."""
 
 
 def by_interior_point(posed: Transcription, first: float) -> tuple[Floats, bool, int] | None:
-    """The usual method."""
+    """Solve a transcription by the interior-point method."""
     last = _LAST_BARRIER_IN_FEEDBACK if posed.problem.feedback else _LAST_BARRIER
     points, gap, steps = interior_point.solve(posed.program, posed.guess, first, last, _ITERATIONS)
     levels = points[:, posed.stages.size : -1]
@@ -71,7 +74,7 @@ def by_interior_point(posed: Transcription, first: float) -> tuple[Floats, bool,
 def solve(
     problem: Formulation, last: Stairs | None, method: Method = by_interior_point
 ) -> Candidate | None:
-    """The best plan, or the one of least harm. None if the method fails from every start."""
+    """Find the best plan, or the one of least harm. Give None if every start fails."""
     found = []
     if last is not None and (problem.whole_horizon or last.measures_after(problem.start)):
         found.append(_improve(problem, last, method, warm=True))
@@ -91,14 +94,15 @@ def solve(
 
 
 def _falls_short(problem: Formulation, plan: Candidate | None) -> bool:
-    """Feedback may give up some of the final size on purpose, so there only the caps count."""
+    """Say whether a plan misses its limits. Under feedback only the caps count."""
     if plan is None or not problem.feedback:
         return not meets(plan)
     return any(limit.kind in (CAP, END_CAP) for limit in plan.misses(FEEDBACK))
 
 
 def _starts(problem: Formulation, first: bool) -> list[Stairs]:
-    """Suppression, ending near the herd threshold and no measures can each be a local optimum."""
+    """Give the first guesses. Suppression, herd immunity and no measures can each be a local
+    optimum."""
     starts, priced = [fallback_rule(problem)], tuple(problem.objective.integrals)
     if first and (problem.objective.terminal or problem.dynamics.once(_prices_harm, priced)):
         starts.append(problem.holding(problem.strongest))

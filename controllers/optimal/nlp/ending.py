@@ -26,8 +26,8 @@ _LEAST_POTENTIAL = 1e-10
 _FITTED_RANGE = 100.0
 """A fitted V is trusted down to this many times less than at the plan where it was fitted."""
 _NUDGE, _ROUGH_NUDGE = 1e-5, 1e-3
-"""Relative, for the final size's gradient by differences, whose tolerance is the square. Under
-feedback the gradient only steers a plan that will be made again."""
+"""The relative step of the differences that give the final size's gradient. Under feedback that
+gradient only steers a plan that will be made again."""
 
 
 def _wave(rt: Symbol, susceptible: Symbol, infected: Symbol, maths: Any = ca) -> Symbol:
@@ -77,7 +77,7 @@ class LastStage:
 
 
 def is_exact(problem: Formulation, wave: bool) -> bool:
-    """Whether the formulas hold as they are, at every state."""
+    """Say whether the formulas hold as they are, at every state."""
     wave_exact = not wave or (problem.dynamics.like_sir and len(problem.tracker.peaks) == 1)
     return wave_exact and (problem.size_at != "infinity" or problem.dynamics.has_one_route)
 
@@ -125,7 +125,8 @@ def fit(
 
 
 def _forms(problem: Formulation, state: Floats, time: float) -> Floats:
-    """Rt and the seeded force as linear forms, by the next-generation matrix's eigenvectors."""
+    """Give Rt and the seeded force as linear forms, by the next-generation matrix's
+    eigenvectors."""
     dynamics, structure = problem.dynamics, problem.dynamics.structure
     exposure = dynamics.exposure(state, problem.parameters, 0.0, time)[0]
     exposure[~np.isfinite(exposure)] = 0.0
@@ -151,12 +152,12 @@ def _leading(matrix: Floats) -> Floats:
 
 
 def _resting_rt(potential: float) -> float:
-    """The Rt under 1 at which V has a value without any infected."""
+    """Give the Rt under 1 at which V has a value without any infected."""
     return min(max(-float(lambertw(-math.exp(-1 - max(potential, 1e-12))).real), 1e-300), 1 - 1e-9)
 
 
 def _gradient(problem: Formulation, kept: list[int], state: Floats, time: float) -> Floats:
-    """Of the share that stays susceptible, in the kept shares."""
+    """Give the gradient of the share that stays susceptible, in the kept shares."""
     nudge = _ROUGH_NUDGE if problem.feedback else _NUDGE
     nudges, states = nudge * np.maximum(state[kept], 1e-300), np.tile(state, (1 + len(kept), 1))
     states[1 + np.arange(len(kept)), kept] += nudges

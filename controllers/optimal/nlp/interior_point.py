@@ -42,7 +42,7 @@ INSIDE = 1e-3
 _DUAL_SPREAD = 1e4
 """A multiplier stays within this factor of what its slack implies."""
 _ROUNDING = 1e-12
-"""Relative, of the barrier function: a smaller decrease cannot be seen."""
+"""A smaller relative decrease of the barrier function is lost in rounding."""
 _POLL_EVERY = 3e5
 """Stages times states squared: some milliseconds of work between looks for Ctrl-C."""
 
@@ -53,7 +53,7 @@ _DUAL, _REST, _SLOPE, _OTHER, _CURVATURE, _ROOM, _BREACH = range(7)
 
 
 class _Work(NamedTuple):
-    """Each stage's derivatives, and scratch memory."""
+    """The work space of a solve: each stage's derivatives, and scratch memory."""
 
     derivatives: Floats
     curvature: Floats
@@ -63,7 +63,8 @@ class _Work(NamedTuple):
 
 
 class Program(NamedTuple):
-    """One problem in numbers. Row k of each array is stage k, and the last is the ending."""
+    """An optimal control problem in numbers. Row k of each array is stage k, and the last is the
+    ending."""
 
     code: Ints
     """[stage, 2]: the addresses of [z after, rows], and of its Jacobian above a weighted
@@ -171,7 +172,7 @@ def follow(
 
 @innermost
 def _differentiate(program: Program, points: Floats, rows: Floats, work: _Work) -> None:
-    """Each stage's Jacobian, and the Hessian of its part of the Lagrangian, from the last back."""
+    """Compute each stage's Jacobian and its Hessian of the Lagrangian, from the last back."""
     size, count, given, adjoint = len(program.start), rows.shape[1], work.long, work.gradient
     for i in range(size):
         adjoint[i] = i == program.cost
@@ -190,7 +191,7 @@ def _differentiate(program: Program, points: Floats, rows: Floats, work: _Work) 
 
 @innermost
 def _recurse(program: Program, rows: Floats, shift: float, gains: Floats, work: _Work) -> float:
-    """The Riccati recursion: the Newton decrement, or -1 if the curvature is not positive.
+    """Run the Riccati recursion. Give the Newton decrement, or -1 if the curvature is not positive.
 
     A row of `gains[stage]` has a level's change for each earlier variable's, and then its own step.
     """

@@ -21,8 +21,8 @@ from ....plant.numerics.steppers import inside_day
 
 
 class Node(NamedTuple):
-    """One evaluation within a stage: of the slope, or of some of its results. Times are counted
-    in half steps."""
+    """An evaluation within a stage, of the slope or of some results. Times are counted in half
+    steps."""
 
     values: Symbol
     time: int
@@ -31,7 +31,7 @@ class Node(NamedTuple):
     reach: int = 0
     """How far its point lies from the step's start, along the slope at the node before."""
     weight: int = 0
-    """Of a slope, in thirds of a half step. Results have none."""
+    """A slope's weight, in thirds of a half step. Results have none."""
     lead: int = 0
     row: int = 0
     """Where results go."""
@@ -46,7 +46,7 @@ _VALUE, _JACOBIAN, _HESSIAN, _JACOBIAN_PATTERN, _HESSIAN_PATTERN, _END, _LINE = 
 def assemble(
     arguments: Arguments, nodes: list[Node], moving: int, rows: int, halves: int, jumps: bool
 ) -> tuple[Native, Native]:
-    """The stage, and its derivatives. The first `moving` states have a slope."""
+    """Compile a stage and its derivatives. The first `moving` states have a slope."""
     variables, first = ca.vertcat(arguments.x, arguments.u[:-1]), _HEADER + _LINE * len(nodes)
     lines, patterns, code, parts = list[int](), list[int](), list[Native](), {}
     for values in {id(node.values): node.values for node in nodes}.values():
@@ -77,7 +77,8 @@ def _entries(matrix: Symbol) -> list[tuple[int, int, Symbol]]:
 
 
 def _half(hessian: Symbol) -> list[tuple[int, int, Symbol]]:
-    """A matrix that gives the Hessian when added to its transpose, in as few rows as may be."""
+    """Give a matrix that gives the Hessian when added to its transpose, in as few rows as may
+    be."""
     degree = np.bincount(hessian.sparsity().row(), minlength=1)
     kept = ((i, j, value) for j, i, value in _entries(hessian) if (degree[i], i) >= (degree[j], j))
     return [(i, j, value / 2 if i == j else value) for i, j, value in kept]

@@ -23,7 +23,8 @@ from .transcription import Transcription
 _IPOPT = {"ipopt.max_iter": 300, "ipopt.tol": 1e-6}
 """A sound solve takes some 30 iterations, and feedback needs no more accuracy."""
 _LARGEST_PENALTY = 1e5
-"""In stage costs. Ipopt scales the objective by its largest slope, and would lose the rest."""
+"""The largest penalty, in units of a stage's cost. Ipopt scales the objective by its largest slope,
+and would lose the rest."""
 _NO_CEILING = 1e3
 """Stands for infinity, far above any row."""
 _FLOOR = 1e-40
@@ -38,7 +39,7 @@ quarter of the next power of two if that is more."""
 def solve(
     branches: tuple[Floats, Floats], posed: Transcription, _barrier: float
 ) -> tuple[Floats, bool, int] | None:
-    """The central branch's levels, if Ipopt succeeds from the guess or from strong measures.
+    """Give the central branch's levels, if Ipopt succeeds from the guess or from strong measures.
 
     `branches` holds a factor on the infected share and a parameter vector for each branch.
     """
@@ -113,7 +114,7 @@ class _Tree:
     def solve(
         self, program: Program, factors: Floats, parameters: Floats, guess: Floats
     ) -> tuple[Floats, bool, int] | None:
-        """The central branch's levels, or None. Nothing carries over from the last solve."""
+        """Give the central branch's levels, or None. Nothing carries over from the last solve."""
         stages, mpc, controls = self._stages, self._mpc, self._controls
         count, shares, own = len(guess) - 1, len(stages.kept), parameters.shape[1]
         # The stages beyond the program's own have no length, and repeat its ending's state.

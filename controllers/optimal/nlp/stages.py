@@ -49,7 +49,8 @@ class Shape(NamedTuple):
 
 
 class Stages:
-    """For one model and shape. The parameters are [the model's, weights, `smooth`, knees]."""
+    """The stages of one model and shape. Their parameters are [the model's, weights, `smooth`,
+    knees]."""
 
     def __init__(self, equations: Equations, shape: Shape) -> None:
         self.equations, self.shape = e, _ = equations, shape
@@ -119,12 +120,14 @@ class Stages:
         return self.as_loops()
 
     def as_loops(self) -> tuple[Native, Native]:
-        """The same from each node's sparse derivatives, whose size does not grow with the steps."""
+        """Compile the stage from each node's sparse derivatives, whose size does not grow with the
+        steps."""
         sizes = self.cost + 1, self.rows, self.halves
         return assemble(self.arguments, self.nodes, *sizes, self.equations.jumps_in_time)
 
     def _expressions(self) -> tuple[Symbol, ...]:
-        """z's slope; the watched outputs now and a lead ahead; the changes; and z at the end."""
+        """Give z's slope, the watched outputs now and a lead ahead, the changes, and z at the
+        end."""
         e, shape, form = self.equations, self.shape, self.equations.smooth
         z, p, u, t, lead = self.arguments
         edges = np.cumsum([0, e.p.numel(), len(shape.priced) + 1, 1, len(shape.watched)])
@@ -154,7 +157,7 @@ class Stages:
 def with_derivatives(
     arguments: Arguments, out: Symbol, *, seldom: bool = False
 ) -> tuple[Native, Native]:
-    """A function of (z, u); and its Jacobian above its Hessian's lower triangle, row by row."""
+    """Compile a function of (z, u), and its Jacobian above its Hessian's lower triangle."""
     variables = ca.vertcat(arguments.x, arguments.u[:-1])
     weights = ca.SX.sym("weights", out.numel())
     hessian = ca.tril(ca.hessian(ca.dot(weights, out), variables)[0])
@@ -169,7 +172,7 @@ def _outputs(equations: Equations, names: tuple[str, ...]) -> Symbol:
 
 
 def _influential(equations: Equations, used: tuple[str, ...]) -> list[int]:
-    """The compartments that some outputs need, those at risk, and all that their change needs."""
+    """Find the compartments that some outputs need, those at risk, and all that drives them."""
     x, structure = equations.x, equations.structure
     depends = np.array(ca.DM(ca.jacobian_sparsity(equations.smooth.derivative, x), 1)) > 0
     kept = np.array(ca.DM(ca.jacobian_sparsity(_outputs(equations, used), x), 1)).sum(axis=0) > 0

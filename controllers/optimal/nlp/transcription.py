@@ -33,14 +33,14 @@ from .interior_point import Program
 from .stages import Shape, Stages
 
 _KNEE = 1e-3
-"""Of a cap. An output above this share of it is watched in its logarithm."""
+"""An output above this share of its cap is watched in its logarithm."""
 _AIM, _TIE_BREAK = 10.0, 1e-3
 """Where a peak or the final size is the objective: its logarithm's weight for each infection's
 duration, and that of the cost, which only settles ties."""
 _FIRST_PEAK_BOUND = 2
 """Times the peak of a sound plan: where the bound on a minimised peak starts, well above it."""
 _CHANGE_MARGIN = 1e-7
-"""Relative: how far inside a largest change the optimiser aims, so that rounding keeps it."""
+"""The optimiser aims this share inside a largest change, so that rounding keeps it."""
 _MOST_WORK = 3e10
 """Runge-Kutta steps times flows times states in one iteration: some ten seconds."""
 
@@ -58,7 +58,7 @@ class Settings(NamedTuple):
 
 
 class Transcription:
-    """One problem as a `Program`, around a guess that has a row of levels for each stage."""
+    """A problem as a `Program`, around a guess that has a row of levels for each stage."""
 
     def __init__(self, problem: Formulation, guess: Floats, settings: Settings) -> None:
         self.problem, self.settings, count = problem, settings, settings.count
@@ -138,13 +138,13 @@ class Transcription:
         return np.array(numbers)
 
     def _rows(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-        """[stage, row]: the ceilings and the penalties."""
+        """Give the ceilings and the penalties, each by [stage, row]."""
         problem, stages, count = self.problem, self.stages, self.settings.count
         watched, controls, totals = len(problem.watched), low.shape[1], len(problem.totals)
         general = problem.objective.weighted and not problem.objective.is_cost
         stages_at_stake = count if general else problem.duration / problem.moves.step
         self.price = problem.penalty_weight * stages_at_stake
-        """Of a limit whose price in the table of priorities is 1."""
+        """The penalty of a limit whose price in the table of priorities is 1."""
         by_kind = np.full((2, len(low), 2 * watched + 3 * controls + 1), np.inf)
         inside, at_end = by_kind[:, :, :watched], by_kind[:, :, watched : 2 * watched]
         last = np.full((2, stages.rows), np.inf)
@@ -192,7 +192,8 @@ def _own_r0(model: Model) -> float:
 
 @for_each_model
 def _steps(model: Model, days: float, pace: int) -> tuple[int, int, float]:
-    """Stretches in a stage, steps in a stretch, and the longest stage that those would do for."""
+    """Give the stretches in a stage, the steps in a stretch, and the longest stage that they
+    suit."""
     speeds = own_speeds(model)
     stretches = max(math.ceil(days * stretches_a_day(speeds) * pace - TIME_TOLERANCE), 1)
     by_day = model.dynamics.equations.jumps_in_time

@@ -33,7 +33,7 @@ _MOST_STOCK_AXES = 2
 
 
 def solve(problem: Formulation, last: Stairs | None, thorough: bool) -> Candidate:
-    """The best plan that the search finds, or the one of least harm."""
+    """Search for the best plan, or for the one of least harm."""
     if (problem.safe is None or problem.safe[0]) and (free := problem.finished()):
         return free
     search, coarse = _Search(problem), problem.moves.coarse_from < math.inf
@@ -60,7 +60,8 @@ class _Search:
         self._edges, self._last = edges.tolist(), len(edges) - 1
         served = edges.searchsorted(edges + problem.moves.held - TIME_TOLERANCE)
         self._served = served.clip(None, self._last).tolist()
-        """For each edge: that at which a package ordered there has served its dwell time."""
+        """The edge at which a package has served its dwell time, for each edge that it may start
+        at."""
         self._stock = np.where(problem.stocks, list(problem.totals.values()), np.inf) + ROUNDING
         zero, whole = np.zeros(1), np.zeros(1, dtype=np.int64)
         first = problem.state[None], self.moves.current[None], np.zeros((1, len(self._stock)))
@@ -111,7 +112,8 @@ class _Search:
     def _merge(
         self, plans: PartialPlans, ranked: Ints, width: int, cells: float
     ) -> tuple[Ints, float]:
-        """About `width` plans: a coarse grid's best in each cell, and the leaders of a fine one.
+        """Keep about `width` plans: a coarse grid's best in each cell, and the leaders of a fine
+        one.
 
         The rank is only a guess at what is to come, so the first half keeps every kind of state.
         """
@@ -149,7 +151,7 @@ class _Search:
             self.best = Stairs.of_stages(self.moves.edges, levels)
 
     def _extensions(self, k: int, plans: PartialPlans) -> Iterator[tuple[int, PartialPlans]]:
-        """Each plan with its package kept for one step, or another held for the dwell time."""
+        """Extend each plan by its own package for one step, or by another for the dwell time."""
         if k == self._last:
             return
         time = self._edges[k]

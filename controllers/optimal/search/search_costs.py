@@ -18,14 +18,14 @@ from ..final_size import SIZE_SLOPE
 from ..formulation import Formulation
 
 _AIM = 1e5
-"""Of a final size or peak that is the objective, for each day of an infection. The cost then
-only settles ties."""
+"""The weight of a final size or a peak that is the objective, for each day of an infection. The
+cost then only settles ties."""
 _TIE_BREAK = 1e-3
 """Level-days for a unit of final size, to rank plans of like cost."""
 _PROBES = 8
 """Releases that are followed in full, from the smallest estimate to the largest."""
 _WHOLE = 1e-3
-"""Of the cost of one step on the mildest package: a smaller gap from a whole multiple is none."""
+"""A cost counts as a whole multiple of one step on the mildest package within this share of it."""
 
 
 class PartialPlans(NamedTuple):
@@ -34,7 +34,7 @@ class PartialPlans(NamedTuple):
     states: Floats
     levels: Floats
     used: Floats
-    """Of each total."""
+    """How much of each total is used."""
     score: Floats
     """The objective so far, with the price of any breach."""
     peak: Floats
@@ -58,7 +58,8 @@ class SearchCosts:
         self.packages, self._people = problem.moves.rungs(math.inf), people_at_start(problem.model)
         self.peak_column = problem.tracker.peaks.index(self._objective.peak or "prevalence")
         self._price = problem.penalty_weight * SIZE_SLOPE * problem.duration
-        """For each unit of final size above the limit. The other limits' are multiples of it."""
+        """The price of each unit of final size above the limit. The other limits' are multiples of
+        it."""
         self._aim, self._size_aim = _AIM * problem.duration, problem.size.aim
         self._violation = 0.0 if problem.feedback else 1.0
         """Units that any miss counts for, since a plan that is made once is then refused."""
@@ -81,7 +82,7 @@ class SearchCosts:
             self._unit = unit * (abs(multiples - multiples.round()).sum() < _WHOLE)
 
     def to_beat(self, best: float) -> float:
-        """What a total must be under to beat `best`. Evenly spaced levels cost whole units."""
+        """Give what a total must be under to beat `best`. Evenly spaced levels cost whole units."""
         unit = self._unit
         if unit and best < self.feasible and abs(math.remainder(best, unit)) < _WHOLE * unit:
             return best - unit * (1 - 10 * _WHOLE)
@@ -197,7 +198,7 @@ class SearchCosts:
         return price + self._aim * sizes if self._objective.final_size else price
 
     def _least_sizes(self, states: Floats, time: float) -> Floats:
-        """No more than the final size after a release, at far less work than following each.
+        """Give a lower bound on each final size after a release, without following each plan.
 
         Where the final-size relation is only an estimate, a few releases measure its error.
         """
@@ -226,7 +227,8 @@ class SearchCosts:
         )
 
     def _cost_to_go(self, states: Floats) -> Floats:
-        """The SIR lower bound on cost, which holds for such a model with one route of infection."""
+        """Give the SIR lower bound on cost, which holds for such a model with one route of
+        infection."""
         if self._potential is None:
             return np.zeros(len(states))
         weights, r0, end, pace, knee = self._potential

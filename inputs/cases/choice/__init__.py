@@ -1,0 +1,1 @@
+"""Stage 3: the counts of one column and one region, with no case counted twice."""

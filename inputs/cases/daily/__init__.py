@@ -1,0 +1,1 @@
+"""Stage 4: one value a day, from new cases, running totals or weeks."""

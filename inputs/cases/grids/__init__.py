@@ -1,0 +1,1 @@
+"""Stage 1: a grid of cells from a file, a workbook or a pandas object."""

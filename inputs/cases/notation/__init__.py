@@ -1,0 +1,1 @@
+"""How cells, numbers, dates and weeks are written. Every stage reads them through these."""
