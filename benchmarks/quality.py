@@ -2,8 +2,8 @@
 
     python benchmarks/quality.py [PART ...]
 
-The parts are promise, orders, lag, doubt, shield, hospital, suite, estimators, papers and tree.
-The seed is one on which nothing was tuned.
+The parts are promise, orders, lag, doubt, shield, hospital, suite, estimators, papers, tree and
+tuning. The seed is one on which nothing was tuned.
 """
 
 import math

@@ -164,7 +164,7 @@ def beds(data: Path, runs: int) -> None:
         changes={"goal.caps.intensive_care": "5000 people"},
     )
     possible = result.orders[result.orders["highest"] <= 1]
-    print(result.scores().round(3))
+    print(result.scores().round(3).to_string())
     print(f"The plan keeps the cap on {(possible['plan'] <= 1).sum()} of {len(possible)} Sundays")
 
 
@@ -195,7 +195,9 @@ def ontario(data: Path, runs: int) -> None:
     cap = {"goal.caps.intensive_care": "500 people"}
     advice = advise(path, early, until="2020-10-04", changes=cap)
     print(advice.people.loc["intensive_care"].round().to_dict(), f"level {advice.level}")
-    print(backtest(path, early, first="2020-05-31", last="2022-01-23").scores().round(3))
+    print(
+        backtest(path, early, first="2020-05-31", last="2022-01-23").scores().round(3).to_string()
+    )
 
 
 def _random_artefacts(rng: np.random.Generator) -> dict[str, Any]:
@@ -255,6 +257,8 @@ def artefacts(data: Path, runs: int, seed: int = 2026) -> None:
         )
     table = pd.DataFrame(rows)
     print(table.mean(numeric_only=True).round(3).to_string())
+    paired = table["kinds"].str.contains("+", regex=False).rename("two kinds at once")
+    print(table.groupby(paired)["within 0.1"].agg(["sum", "size"]))
     print(table[~table["within 0.1"]].to_string())
 
 

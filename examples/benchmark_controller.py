@@ -1,6 +1,6 @@
-"""Benchmarking a controller: rank your own beside MPC. Raise `runs` for figures that mean much."""
+"""Rank a controller of your own beside MPC and tuned rules. Drop `scenarios` for all ten."""
 
-from epiloop.scenarios import Policy, benchmark
+from epiloop.scenarios import benchmark
 
 
 def proportional(belief, situation):
@@ -8,6 +8,6 @@ def proportional(belief, situation):
     return situation.goal.max_level * min(2 * belief["prevalence"] / situation.goal.peak, 1.0)
 
 
-entrants = {"proportional": proportional, "mpc": Policy("mpc", risk=0.05)}
-result = benchmark(entrants, scenarios=["uncertain-outbreak", "variant"], runs=3, built_in=False)
-print(result.ranking().round(3).to_string(), result.compare("proportional", "mpc"), sep="\n\n")
+problems = ["untold-lag", "untold-fatigue"]
+result = benchmark({"proportional": proportional}, suite="field", scenarios=problems, runs=50)
+print(result, result.compare("proportional", "pid"), sep="\n\n")

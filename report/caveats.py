@@ -24,10 +24,19 @@ _FEW_FAILURES = 0.2
 def warnings(*parts: Results) -> Iterator[str]:
     """What a reader must not overlook: missing runs, void promises and failed solves."""
     yield from dict.fromkeys(text for part in parts for text in part.manifest.get("warnings", ()))
-    for part in parts:
-        where = f"In “{part.manifest['scenario']['title']}”: " * (len(parts) > 1)
-        for name, own in part.manifest.get("tuned", {}).items():
-            yield from (where + text for text in own["warnings"] if name in part.policies)
+    tuned = [
+        (name, own)
+        for part in parts
+        for name, own in part.manifest.get("tuned", {}).items()
+        if name in part.policies
+    ]
+    if len(parts) == 1:
+        yield from (text for _, own in tuned for text in own["warnings"])
+    elif unmet := [name for name, own in tuned if not own["met"]]:
+        yield (
+            "On some scenarios, tuning found no setting that surely meets the goal, and took the "
+            f"nearest: {_each(pd.Series(unmet).value_counts(sort=False), len(parts))}."
+        )
     policies = {
         name: own for part in parts for name, own in part.manifest["scenario"]["policies"].items()
     }

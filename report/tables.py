@@ -25,8 +25,8 @@ _HEADINGS = {
     "within_totals": "Within the totals",
     "cost": "Cost (level-days)",
     "cost_ratio": "Cost ratio",
-    "kept": "Promises kept",
-    "entered": "Problems entered",
+    "kept": "Kept",
+    "entered": "Entered",
     "breach": "Median with a breach",
     "no_breach": "Median without",
     "higher": "Chance that a breach drew more",
@@ -176,7 +176,8 @@ def points(sweep: Collection, *, brief: bool = False) -> Table:
 
 def ranking(benchmark: Benchmark, *, brief: bool = False) -> Table:
     """The entrants, best first, and then the references."""
-    frame = pd.concat([benchmark.ranking(), benchmark.references()])
+    references = benchmark.references()
+    frame = pd.concat([benchmark.ranking(), references.filter(regex="^(?!score|kept)")])
     frame = frame.rename_axis("policy").reset_index()
     alike = all(part.manifest["goal"]["caps"].keys() == {"prevalence"} for part in benchmark.parts)
     sized = all(part.manifest["model"]["size_limit"] is not None for part in benchmark.parts)
@@ -185,10 +186,10 @@ def ranking(benchmark: Benchmark, *, brief: bool = False) -> Table:
     metrics += ["movement", *["switches"] * (not brief), "seconds_per_decision"]
     metrics += ["entered"] * bool((benchmark.ranking()["entered"] < len(benchmark.parts)).any())
     metrics += ["missing"] * (not brief or bool(frame["missing"].any()))
-    references = benchmark.summary()["reference"].groupby(level="scenario", sort=False).first()
-    blind = ", ".join(references.index[references == BLIND_REFERENCE])
+    each = benchmark.summary()["reference"].groupby(level="scenario", sort=False).first()
+    blind = ", ".join(each.index[each == BLIND_REFERENCE])
     caption = (
-        "A policy scores on each problem where it keeps the promise: "
+        'A policy scores on each problem where it keeps the promise ("kept"): '
         "0 at the cost of locking down for ever, and 1 at that of clairvoyant MPC"
         + (f" or, on {blind}, of MPC at risk 0.05 ({BLIND_REFERENCE})" if blind else "")
         + ". The mean has its 95% bootstrap interval. A rank is 1 more than the number of policies "

@@ -16,7 +16,7 @@ from packaging.requirements import Requirement
 from epiloop import report
 from epiloop.estimators.cases import read_cases
 from epiloop.plant import ContactsWarning, read_contacts
-from epiloop.scenarios import Policy, Results, Scenario, advise, bundled_text, fit, run
+from epiloop.scenarios import Policy, Results, Scenario, advise, bundled_text, fit, run, tune
 from epiloop.scenarios.gym import EpidemicEnv
 
 
@@ -50,6 +50,7 @@ def study():
     local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
     with Client(n_workers=1, processes=False, **local) as client:
         assert run(plan, scheduler=client).runs["peak"].equals(results.runs["peak"][:2])
+    assert len(tune(scenario.replace(policies={"pid": "pid"}), trials=14, runs=2).trials) >= 14
     environment = EpidemicEnv(scenario)
     environment.reset(seed=0)
     assert abs(environment.step([0.5])[1] + 2.8) < 1e-9

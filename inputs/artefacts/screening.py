@@ -24,7 +24,7 @@ _OUTLIER, _FAR_OFF = 4.5, 1.8
 """A bad count is this many standard deviations from the trend, and also this factor."""
 _LONGEST_BACKLOG, _LONGEST_FALL = 4, 6
 """Counts. A rise or a fall that lasts longer is real."""
-_FALL_SCORE, _FALL_TO = 2.9, 0.85
+_FALL_SCORE, _FALL_TO = 2.9, 0.7
 """A suspect fall is this many standard deviations, and ends under this share of the trend."""
 _CLEARLY_OLDER = 1.0
 """In chi-square: how much better an older fall must fit, to be taken as real."""

@@ -16,8 +16,16 @@ def as_square(rows: Rows, setting: str, reading: Reading) -> Rows:
     body = [row for row in rows if any(entry.is_number for entry in row)]
     if len(body) < 4 or len(body) < len(rows[0]):
         return rows
-    body = [row for row in rows[rows.index(body[0]) :] if sum(bool(e.text) for e in row) > 1]
-    header = [entry.text for entry in rows[max(rows.index(body[0]) - 1, 0)]]
+    first = rows.index(body[0])
+    labelled = (
+        first > 1
+        and sum(a.text in (b.text for b in body[0]) for a in rows[first - 1] if a.text) > 1
+    )
+    first -= labelled  # a first row whose value is no number
+    body = [
+        row for row in rows[first:] if sum(bool(e.text) for e in row) > 1 and not row[0].is_total
+    ]
+    header = [entry.text for entry in rows[max(first - 1, 0)]]
     columns = [[entry.text for entry in column] for column in transposed(body)]
     pairs = [
         (a, b)
@@ -52,9 +60,9 @@ def as_square(rows: Rows, setting: str, reading: Reading) -> Rows:
         raise InputError(f"no row is for {' with '.join(absent)}. Add it, with 0 for none.")
     if not _names_the_contact(header[contact]):
         reading.notes.append("Of its two columns of groups, the first is taken as the person's.")
-    first = body[0][0].line
-    top = [Entry(first, label) for label in ("", *labels)]
-    return [top, *([Entry(first, a), *(cells[a, b] for b in labels)] for a in labels)]
+    line = body[0][0].line
+    top = [Entry(line, label) for label in ("", *labels)]
+    return [top, *([Entry(line, a), *(cells[a, b] for b in labels)] for a in labels)]
 
 
 def _names_the_contact(heading: str) -> bool:

@@ -66,7 +66,7 @@ def find_population(table: ContactTable, reading: Reading) -> Population:
     ):
         places, labels, select = list(compress(places, kept)), list(compress(labels, kept)), None
     parts = []
-    for entries in _chosen(rows, places, column, select):
+    for entries in _chosen(rows, places, column, select, reading):
         plain = table.delimiter == "," and not any("," in entry.text for entry in entries)
         parts.append(numbers(entries, reading.decimal or ("point" if plain else None), reading))
     people = [sum(each) for each in zip(*parts, strict=True)]
@@ -142,7 +142,7 @@ def _names(rows: Rows) -> list[str] | None:
     return None
 
 
-def _chosen(rows: Rows, places: list[int], ages: int, select: str | None) -> Rows:
+def _chosen(rows: Rows, places: list[int], ages: int, select: str | None, reading: Reading) -> Rows:
     """Find the column of people, or one for each sex, among labels, years and row numbers."""
     if not places:
         raise InputError("it holds only a total. Give the people in each group.")
@@ -168,6 +168,8 @@ def _chosen(rows: Rows, places: list[int], ages: int, select: str | None) -> Row
     sexes = [pair for pair, name in zip(candidates, names, strict=True) if not _BOTH.search(name)]
     if len(sexes) == 2 and _both_sexes(" ".join(heads) for heads, _ in sexes) and select is None:
         return [entries for _, entries in sexes]
+    if select is None and len(names) == 1 and names[0].lower() in _MALE | _FEMALE:
+        reading.notes.append(f"Only '{names[0]}' has numbers, which may be one sex alone.")
     if len(candidates) > 1:
         remedy = (
             f"Choose one with the keyword select: {', '.join(map(repr, names[:MOST_CHOICES]))}."

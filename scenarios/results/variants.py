@@ -152,4 +152,5 @@ def tuned_options(manifest: dict[str, Any]) -> Iterator[str]:
     for name, own in manifest.get("tuned", {}).items():
         if name in manifest["policies"]:
             options = ", ".join(f"{key} = {value}" for key, value in own["options"].items())
-            yield f"{name} was tuned on other epidemics, without [truth]: {options}."
+            nearest = "" if own["met"] else " That is the nearest to the goal that was found."
+            yield f"{name} was tuned on other epidemics, without [truth]: {options}.{nearest}"

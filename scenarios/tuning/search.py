@@ -30,7 +30,7 @@ from .trials import FIRST_RUN, Options, Performance, Trials
 
 _AT_ONCE = 6
 """Trials that are proposed together. It is fixed, so that the workers do not change the result."""
-_TRIALS_PER_SQUARED_OPTION, _MOST_TRIALS = 20, 300
+_TRIALS_PER_SQUARED_OPTION, _MOST_TRIALS = 20, 240
 _BREACHES_EXPECTED = 10
 """In the runs of one trial, at the risk that is asked for. It sets the number of those runs."""
 _FIRST_SHARE = 0.2

@@ -91,7 +91,7 @@ def tune(
             ranges that its controller declares.
         risk: The share of runs that may break a cap. A final size or a total must hold in half.
         trials: How many settings are tried. Left out: 20 times the squared number of options, but
-            at most 300.
+            at most 240.
         runs: The training runs of each. Left out: 10 / `risk`. The check has four times as many.
         seed: In place of the scenario's.
         truth: Train on the true plant. By default [truth] is left out, since nobody is told of it.
