@@ -10,7 +10,6 @@ from ..controllers.compliance import NOISY_RUN
 from ..scenarios.experiments.benchmarking import Benchmark
 from ..scenarios.experiments.collection import Collection
 from ..scenarios.experiments.collection import in_words as label_in_words
-from ..scenarios.experiments.suites import BLIND_REFERENCE
 from ..scenarios.experiments.sweeps import Sweep
 from ..scenarios.loop.metrics import peak_column
 from ..scenarios.results.results import Results
@@ -186,17 +185,7 @@ def ranking(benchmark: Benchmark, *, brief: bool = False) -> Table:
     metrics += ["movement", *["switches"] * (not brief), "seconds_per_decision"]
     metrics += ["entered"] * bool((benchmark.ranking()["entered"] < len(benchmark.parts)).any())
     metrics += ["missing"] * (not brief or bool(frame["missing"].any()))
-    each = benchmark.summary()["reference"].groupby(level="scenario", sort=False).first()
-    blind = ", ".join(each.index[each == BLIND_REFERENCE])
-    caption = (
-        'A policy scores on each problem where it keeps the promise ("kept"): '
-        "0 at the cost of locking down for ever, and 1 at that of clairvoyant MPC"
-        + (f" or, on {blind}, of MPC at risk 0.05 ({BLIND_REFERENCE})" if blind else "")
-        + ". The mean has its 95% bootstrap interval. A rank is 1 more than the number of policies "
-        "that surely score higher, so ties share one. Movement is the sum of all changes of level. "
-        "The references are not ranked."
-    )
-    return tabulate(frame, ["policy"], metrics, caption=caption)
+    return tabulate(frame, ["policy"], metrics, caption=benchmark._legend())
 
 
 def chances(benchmark: Benchmark) -> Table:
@@ -262,7 +251,8 @@ def differences(
         metrics,
         study if isinstance(study, Results) else None,
         signed=True,
-        caption="Mean differences on the same epidemics, with their 95% intervals.",
+        caption="Mean differences on the same epidemics, with their 95% intervals."
+        + " Those of a share are in percentage points." * ("within_cap" in metrics),
     )
 
 

@@ -287,11 +287,13 @@ def _options_of(controller: Any) -> dict[str, _Option]:
         }
     function = controller if kind is controller else getattr(controller, "plan", controller)
     parameters = signature_of(function).parameters.values() if callable(function) else ()
+    handed = 0 if kind is controller else 1  # a function's belief is no option
     return {
         "**" if p.kind is p.VAR_KEYWORD else p.name: _Option(
             p.default is p.empty, _number_type(repr(p.annotation), p.default)
         )
-        for p in parameters
+        for place, p in enumerate(parameters)
+        if p.kind is p.VAR_KEYWORD or (place >= handed and p.name != "situation")
     }
 
 

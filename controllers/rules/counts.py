@@ -3,10 +3,13 @@
 import math
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
 from ...estimators import Knowledge
 from ...estimators.reports import ReportsSoFar
 from ...inputs.errors import InputError, under
 from ...inputs.spec import Count, look_up
+from ...plant.models.start import DEFAULT_SEED
 from ...plant.numerics.arrays import Floats
 from ...plant.reporting import CASES
 from ..contract import Situation
@@ -63,6 +66,8 @@ class Watched:
             model, channel = self._model, self.channel
             limits = self._goal.limits(model)
             state, parameters = model.initial_state(), model.parameter_vector()
+            if not state[infected := model.dynamics.structure.infected].any():
+                state = state + DEFAULT_SEED * np.isin(range(len(state)), infected)
             tracker = model.dynamics.tracker((), [*limits.epidemic_caps, *channel.outputs])
             end = _DURATIONS_FOLLOWED * time_unit(model, state, parameters, 0.0)
             integrals = tracker.advance(state, parameters, limits.rest, 0.0, end).totals[0]
@@ -71,8 +76,8 @@ class Watched:
             counted = channel.ascertainment * channel.people * sum(map(totals.get, channel.outputs))  # type: ignore[arg-type]
             if not (days > 0 and counted > 0):
                 raise InputError(
-                    "the goal has no cap, or the model no outbreak, from which to take the size of "
-                    "the counts. Give the rule its own mark, in counts a day."
+                    "the goal has no cap from which to take the size of the counts. Give the rule "
+                    "its own mark, in counts a day."
                 )
             self._at_cap = counted / days
         return self._at_cap

@@ -70,8 +70,8 @@ class OutsidePlant(AnyPlant):
         used = f"parameters, first infections, {used}" if self.follows_draws else used
         return [
             f"The plant is the simulator {name}. {about}".strip(),
-            "It has no equations, so the excess over its herd threshold is left blank, as is its "
-            f"Rt unless it gives one. Of [uncertainty] it meets only the {used}.",
+            "A simulator has no herd threshold, so `excess` is blank. Of the scenario's "
+            f"uncertainty, its runs draw only the {used}.",
         ]
 
     def start(

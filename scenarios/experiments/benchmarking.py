@@ -24,7 +24,10 @@ from . import scores as score_files
 from . import suites
 from .collection import Collection
 from .ranking import Scores, reference_of
-from .suites import REFERENCES, SUITES, Posed
+from .suites import REFERENCE, REFERENCES, SUITES, Posed
+
+_ENOUGH_RUNS = 100
+"""Fewer runs cannot tell a promise that is kept in 95% of them from one kept in 90%."""
 
 
 class _SuitesOwn(int):
@@ -121,7 +124,7 @@ class Benchmark(Collection):
 
     @cached_property
     def runs(self) -> pd.DataFrame:
-        """A row for each scenario, policy and run. `cost_ratio` is against the reference's cost."""
+        """The runs of all problems. `cost_ratio` is of any objective, or the cost."""
         return self._stack([_with_ratio(part) for part in self.parts])
 
     def _by_name(self) -> dict[str, Results]:
@@ -175,13 +178,32 @@ class Benchmark(Collection):
                 "kept": pd.Series(scores.kept[0, place] > 0, scores.policies),
                 "score": pd.Series(scores.values[0, place], scores.policies),
                 "reference": reference_of(part),
+                "ratio_of": price_column(part.runs),
             }
             tables.append(part.summary().assign(**further).reset_index())
         return self._stack(tables).set_index(["scenario", "policy"])
 
     def _brief(self) -> pd.DataFrame:
-        shown = ["rank", "score", "score_low", "score_high", "kept", "within_cap", "excess"]
-        return self.ranking()[[*shown, "cost_ratio", "movement", "missing"]]
+        shown = ["rank", "score", "score_low", "score_high", "kept", "entered", "within_cap"]
+        return self.ranking()[[*shown, "cost_ratio", "movement"]]
+
+    def _remarks(self) -> list[str]:
+        return [*super()._remarks(), self._legend(), "Each problem's rows are in .summary()."]
+
+    def _legend(self) -> str:
+        blind = [name for name, own in self._by_name().items() if reference_of(own) != REFERENCE]
+        runs: int = min(part.manifest["scenario"]["runs"] for part in self.parts)
+        few = f" With only {runs} runs of each problem, the verdicts are rough."
+        return (
+            'A policy has "kept" the promise on a problem if it keeps the caps in about 95% of '
+            "runs, and any final size in half. Only there does it score: 0 at the cost of locking "
+            "down for ever, and 1 at the reference's. The reference is MPC that knows the truth "
+            "and leaves no margin, so noise takes it slightly over the cap"
+            + (f"; on {', '.join(blind)} it is MPC at risk 0.05" if blind else "")
+            + ". The cost is the problem's objective, if it has one. The mean score has its 95% "
+            "interval, and policies that cannot be told apart share a rank. Movement is the sum of "
+            "all changes of level." + few * (runs < _ENOUGH_RUNS)
+        )
 
     def _seal(self, path: Path) -> None:
         stored = {

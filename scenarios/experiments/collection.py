@@ -1,5 +1,6 @@
 """Several scenarios run together and kept in one folder: what sweeps and benchmarks share."""
 
+import html
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from ..execution.study import Study, finish
 from ..results import folder, manifest
 from ..results.results import Results
 from ..results.tables import write_csv
+from ..results.variants import first_errors
 from ..scenario import Scenario
 
 
@@ -133,11 +135,15 @@ class Collection:
         mishaps = [name for name in ("failures", "missing") if summary[name].any()]
         return summary.filter(["within_cap", "final_size", "excess", "peak", "cost", *mishaps])
 
+    def _remarks(self) -> list[str]:
+        return list(first_errors(self.errors))
+
     def __repr__(self) -> str:
-        return self._brief().to_string(float_format="{:.4g}".format)
+        return "\n".join([self._brief().to_string(float_format="{:.4g}".format), *self._remarks()])
 
     def _repr_html_(self) -> str:
-        return self._brief().to_html(float_format="{:.4g}".format)
+        remarks = (f"<p>{html.escape(remark)}</p>" for remark in self._remarks())
+        return "\n".join([self._brief().to_html(float_format="{:.4g}".format), *remarks])
 
 
 def in_words(label: Mapping[str, Any]) -> str:

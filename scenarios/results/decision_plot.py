@@ -58,12 +58,12 @@ def figure(
     for name, ax in zip(outputs, grid, strict=False):
         factor, unit = unit_of(replay, name)
         truth, believed = factor * signal(run, name), factor * belief_of(run, name)[:, : day + 1]
-        _before_and_after(ax, truth, day, color="black", label="truth")
+        _before_and_after(ax, truth, day, color="black", label="up to the decision")
         if np.isfinite(believed).any():
             _band(ax, np.arange(day + 1), believed, BELIEVED, "belief, 90%")
         if name in forecast:
             band = factor * forecast[[f"{name}_low", name, f"{name}_high"]].to_numpy().T
-            _band(ax, forecast.index, band, PLANNED, "plan, and its forecast, 90%")
+            _band(ax, forecast.index, band, PLANNED, "plan, and its forecast if never revised, 90%")
         top = max(np.nanmax(truth), factor * caps.get(name, 0.0))
         if name in caps:
             style.guide(ax, factor * caps[name], "cap")
@@ -107,7 +107,11 @@ def _levels(ax: "Axes", run: "xr.Dataset", plan: "pd.DataFrame", day: int) -> No
     for index, (name, (ordered, planned)) in enumerate(pairs.items()):
         colour = PLANNED if len(pairs) == 1 else style.colour(index + 2)
         ax.plot(plan.index[day:], planned[day:], color=colour, linewidth=2.4, alpha=0.6, **steps)
-        own = ("black", "truth") if len(pairs) == 1 else (colour, style.literal(name, 20, 1))
+        own = (
+            ("black", "up to the decision")
+            if len(pairs) == 1
+            else (colour, style.literal(name, 20, 1))
+        )
         _before_and_after(ax, ordered, day, color=own[0], label=own[1], **steps)
     which = (
         f"\n({style.literal(next(iter(pairs)), 18, 1)})"

@@ -21,14 +21,17 @@ def reason(manifest: dict[str, Any], rows: "pd.DataFrame") -> str:
     first = rows.iloc[0]
     settings = manifest["scenario"]["policies"][first["policy"]]
     limits = [_limit(manifest, name) for name in filter(None, first["binding"].split(", "))]
+    risk = settings.get("shield") or settings.get("risk")
     changed = (rows["ordered"] - rows["asked"]).abs() > _VISIBLE
     start = f" from day {first['day'] + settings['delay']}" if settings.get("delay") else ""
     said = [f"On day {first['day']} it ordered {_levels(rows, 'ordered')}{start}."]
     if changed.any():
         cause = limits.pop(0) if limits else "the rules on its orders"
-        said.append(
-            f"It had asked for {_levels(rows[changed], 'asked')}, and {cause} changed that."
-        )
+        wanted = f"The controller proposed {_levels(rows[changed], 'asked')}"
+        if risk and cause.startswith("the cap"):
+            said.append(f"{wanted}. The safety filter found that too likely to break {cause}.")
+        else:
+            said.append(f"{wanted}, and {cause} changed that.")
         said += [f"Its plan was also shaped by {' and '.join(limits)}."] if limits else []
     elif limits:
         said.append(f"Its plan was decided by {' and '.join(limits)}.")
@@ -36,7 +39,8 @@ def reason(manifest: dict[str, Any], rows: "pd.DataFrame") -> str:
         said.append("No limit was in the way, so that is the policy's own choice.")
     said += [_STATUS[first["status"]]] if first["status"] in _STATUS else []
     if not math.isnan(first["risk_used"]):
-        said.append(f"The run had used a risk of {first['risk_used']:.1%}.")
+        allowed = f", of the {100 * risk:.3g}% allowed" if risk else ""
+        said.append(f"Its orders so far had taken a risk of {first['risk_used']:.1%}{allowed}.")
     return " ".join(said)
 
 

@@ -25,7 +25,7 @@ from .fingerprint import fingerprint
 from .formats import upgraded
 from .statistics import linked_to_breaches, paired, summarise
 from .tables import read_csv, write_csv
-from .variants import after_release, rebounds, tuned_options
+from .variants import after_release, first_errors, rebounds, tuned_options
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -418,6 +418,7 @@ class Results:
         later = after_release(self, self.summary())
         replay = self.manifest["scenario"].get("replay", {}).get("remarks", ())
         return [
+            *first_errors(self.errors),
             *self.manifest.get("warnings", ()),
             *(text for own in self.manifest.get("tuned", {}).values() for text in own["warnings"]),
             *self.manifest["remarks"],

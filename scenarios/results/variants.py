@@ -154,3 +154,10 @@ def tuned_options(manifest: dict[str, Any]) -> Iterator[str]:
             options = ", ".join(f"{key} = {value}" for key, value in own["options"].items())
             nearest = "" if own["met"] else " That is the nearest to the goal that was found."
             yield f"{name} was tuned on other epidemics, without [truth]: {options}.{nearest}"
+
+
+def first_errors(errors: "DataFrame") -> Iterator[str]:
+    """Say for each policy whose runs ended in errors what the first was."""
+    for name, own in errors.groupby("policy", sort=False):
+        more = f" {len(own) - 1} more are in .errors." * (len(own) > 1)
+        yield f"ERROR in {name}, so runs are missing: {own['message'].iloc[0]}{more}"

@@ -62,8 +62,8 @@ class Tuning:
     def __repr__(self) -> str:
         options = ", ".join(f"{name} = {value!r}" for name, value in self.options.items())
         found = (
-            f"{self.name}: {options}. On new epidemics it keeps the caps in {self.within_cap:.1%}, "
-            f"at a median {self.price} of {self.cost:.4g}."
+            f"{self.name}: {options}. On {self.frontier['runs'].max()} new epidemics it keeps the "
+            f"caps in {self.within_cap:.1%}, at a median {self.price} of {self.cost:.4g}."
         )
         return "\n".join([found, *self.warnings, *self.remarks])
 

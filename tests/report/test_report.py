@@ -62,7 +62,7 @@ def results(noisy):
     )
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:overview.png shows boxes")
 @pytest.mark.skipif(BROWSER is None, reason="needs Chromium on the PATH")
 def test_the_report_works_offline_in_a_browser_at_desktop_and_phone_width(results, tmp_path):
     results.save(tmp_path / "out")

@@ -56,7 +56,7 @@ def test_a_plan_made_once_expects_the_models_own_course(results, noisy):
 def test_a_shield_is_named_and_a_rule_on_reports_has_no_forecast(results):
     raised = results.decisions.query("policy == 'shielded' and run == 0 and ordered > 0").iloc[0]
     reason = explain(results, "shielded", day=raised["day"]).reason
-    assert "It had asked for level 0.00, and the cap on prevalence changed that." in reason
+    assert "proposed level 0.00. The safety filter found that too likely to break the cap" in reason
     raw = explain(results, "raw", 2, 140)
     assert (raw.day, raw.belief, list(raw.forecast)) == (133, None, [])
     assert "own choice" in raw.reason

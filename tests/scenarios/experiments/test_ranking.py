@@ -145,3 +145,9 @@ def test_the_parameter_that_decides_a_breach_is_named_first():
     u = stats.mannwhitneyu(drawn[broke], drawn[~broke]).statistic
     assert table["higher"]["initial"] == pytest.approx(u / np.prod(broke.value_counts()))
     assert table["higher_low"]["initial"] < 0.5 < table["higher_high"]["initial"]
+
+
+def test_printed_results_show_why_runs_are_missing():
+    policies = {"over": Policy(lambda belief: 1.0, "reports")}
+    for study in (run(SMALL.replace(runs=2, policies=policies)), ranked(2, **policies)):
+        assert "ERROR in over, so runs are missing: the policy ordered level 1.0" in repr(study)

@@ -107,7 +107,7 @@ def test_a_random_scenario_keeps_every_invariant(seed):
     assert shares.min() >= 0
     assert shares.sum(axis=0) == pytest.approx(1, abs=1e-9)
     assert course["prevalence"].max() <= row["peak"] <= row["final_size"] + 1e-9 <= 1 + 2e-9
-    if scenario.policies["p"].feedback:
+    if scenario.policies["p"].table().get("estimator", "reports") != "reports":
         assert (
             (course["belief_prevalence"] >= 0) & (course["belief_prevalence"] <= 1 + 1e-12)
         ).all()
