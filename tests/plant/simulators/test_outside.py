@@ -78,7 +78,7 @@ def test_a_class_that_integrates_sir_gives_the_built_in_plants_results(noisy):
         fixed = (each.trajectories[name].sel(policy="fixed") for each in (ours, theirs))
         np.testing.assert_allclose(*fixed, rtol=1e-4)
     assert theirs.runs["excess"].isna().all()
-    assert "left blank" in str(theirs)
+    assert "`excess` is blank" in str(theirs)
     assert findings.goal_met(theirs)["feedback"] > 0
 
 

@@ -1,6 +1,7 @@
 """The benchmark's ranking, its stored scores, and comparisons against a chosen baseline."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -150,4 +151,4 @@ def test_the_parameter_that_decides_a_breach_is_named_first():
 def test_printed_results_show_why_runs_are_missing():
     policies = {"over": Policy(lambda belief: 1.0, "reports")}
     for study in (run(SMALL.replace(runs=2, policies=policies)), ranked(2, **policies)):
-        assert "ERROR in over, so runs are missing: the policy ordered level 1.0" in repr(study)
+        assert re.search("ERROR in over, .* ordered level 1.0, outside 0 to 0.8", repr(study))
