@@ -81,10 +81,11 @@ def _on_problem(part: Results, policies: list[str], lockdown: float) -> tuple[Fl
         [*policies, reference_of(part)],
     )
     costs, within = np.full((len(names), count), np.inf), np.zeros((len(names), 2, count), bool)
+    price, criteria = price_column(runs), Criteria.of(part.manifest)
     for place, name in enumerate(names):  # a run that is missing has kept nothing
         if len(own := runs[runs["policy"] == name]):
-            costs[place, own["run"]] = own[price_column(runs)]
-            within[place][:, own["run"]] = (Criteria.of(part.manifest).misses(own) <= 0).T
+            costs[place, own["run"]] = own[price]
+            within[place][:, own["run"]] = (criteria.misses(own) <= 0).T
     # The promise counts as kept unless the runs show that it is not, by the score test.
     aimed = np.array([1 - RISK, 0.5])
     least = aimed - ndtri((1 + CONFIDENCE) / 2) * np.sqrt(aimed * (1 - aimed) / count)
@@ -93,8 +94,7 @@ def _on_problem(part: Results, policies: list[str], lockdown: float) -> tuple[Fl
     medians.append(np.median(costs, axis=1)[:, None])
     step = max(_NUMBERS_AT_ONCE // costs.size, 1)
     for first in range(0, _RESAMPLES, step):
-        drawn = rng.integers(count, size=(_RESAMPLES if step > _RESAMPLES else step, count))
-        drawn = drawn[: _RESAMPLES - first]
+        drawn = rng.integers(count, size=(min(step, _RESAMPLES - first), count))
         shares.append(within[:, :, drawn].mean(axis=3))
         medians.append(np.median(costs[:, drawn], axis=2))
     share = np.concatenate(shares, axis=2)
