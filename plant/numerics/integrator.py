@@ -91,7 +91,7 @@ def step_factor(error: float) -> float:
     return float(min(max(_MOST_SHRINKING, _SAFETY * error**-0.2), _MOST_GROWTH))
 
 
-@innermost
+@inlined
 def hold(
     stepper: Stepper,
     x: Floats,
@@ -186,7 +186,7 @@ def piece(times: Floats, index: int, now: float, end: float, by_day: bool) -> tu
     return index, min(until, math.floor(now) + 1.0) if by_day else until
 
 
-@innermost
+@inlined
 def walk(
     stepper: Stepper,
     x: Floats,

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import codegen, compiler
 
 from .cache import cache_for
 
@@ -20,7 +21,38 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _RELATIVE_IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
-_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+class _LinkedOnly(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """Code that gets machine code only as a part of its callers.
+
+    Numba would optimise and translate it once by itself, and again inside each caller.
+    """
+
+    def _optimize_final_module(self) -> None:
+        self._shared_module = self._final_module.clone()  # what callers link
+        _set_linkage(self._shared_module, "linkonce_odr")
+        _set_linkage(self._final_module, "internal")  # LLVM drops these, as nothing calls them
+        super()._optimize_final_module()
+
+
+def _set_linkage(module: Any, linkage: str) -> None:
+    for function in module.functions:
+        if not function.is_declaration and function.linkage.name != "internal":
+            function.linkage = linkage
+
+
+class _InnerCompiler(compiler.Compiler):  # type: ignore[misc]
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        self.state.library = _LinkedOnly(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)
+
+
+_INNER: dict[str, Any] = {
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": _InnerCompiler,
+}
 
 
 def kernel(function: F) -> F:
@@ -29,18 +61,18 @@ def kernel(function: F) -> F:
 
 
 def inner(function: F) -> F:
-    """A kernel that only other kernels call. Without a wrapper for Python it compiles sooner."""
-    return cast(F, with_sources(function, partial(numba.njit, **_NO_WRAPPERS)))
+    """Declare a kernel that only other kernels call, which takes far less time to compile."""
+    return cast(F, with_sources(function, partial(numba.njit, **_INNER)))
 
 
 def innermost(function: F) -> F:
-    """One that also makes no arrays. It runs without counting references to those that it gets."""
-    return cast(F, with_sources(function, partial(numba.njit, _nrt=False, **_NO_WRAPPERS)))
+    """Declare an inner kernel that makes no arrays, so that it need not count references."""
+    return cast(F, with_sources(function, partial(numba.njit, _nrt=False, **_INNER)))
 
 
 def inlined(function: F) -> F:
-    """One of those that is so short, or so often called, that each caller gets a copy of it."""
-    decorator = partial(numba.njit, _nrt=False, forceinline=True, **_NO_WRAPPERS)
+    """Declare an innermost kernel that is so often called that each caller gets a copy of it."""
+    decorator = partial(numba.njit, _nrt=False, forceinline=True, **_INNER)
     return cast(F, with_sources(function, decorator))
 
 
