@@ -114,7 +114,12 @@ class EKF(Filter):
         return distribution.mean
 
     def _samples(self, space: StateSpace, distribution: Gaussian) -> Floats:
-        return _spread(*distribution, fixed_scores(space.core))
+        return _spread(*distribution, _scores_by_entry(space.core)).T
+
+
+@lru_cache(maxsize=16)
+def _scores_by_entry(size: int) -> Floats:
+    return np.ascontiguousarray(fixed_scores(size).T)
 
 
 @lru_cache(maxsize=16)
@@ -294,15 +299,17 @@ def square_root(covariance: Floats, size: int) -> Floats:
 
 @kernel
 def _spread(mean: Floats, covariance: Floats, scores: Floats) -> Floats:
-    """Give the leading entries of the normal distribution's values at rows of standard scores."""
-    count, size = scores.shape
-    root, samples = square_root(covariance, size), np.empty((count, size))
-    for row in range(count):
-        for i in range(size):
-            value = 0.0
-            for k in range(i + 1):
-                value += root[i, k] * scores[row, k]
-            samples[row, i] = mean[i] + value
+    """Give [entry, sample]: a normal distribution's leading entries, at some standard scores."""
+    size, count = scores.shape
+    root, samples = square_root(covariance, size), np.zeros((size, count))
+    for i in range(size):
+        own = samples[i]
+        for k in range(i + 1):
+            factor, along = root[i, k], scores[k]
+            for j in range(count):
+                own[j] += factor * along[j]
+        for j in range(count):
+            own[j] += mean[i]
     return samples
 
 

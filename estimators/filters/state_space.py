@@ -245,7 +245,7 @@ class StateSpace:
 
         def draw() -> tuple[Floats, Floats, dict[str, Floats]]:
             sizes = self.shares, learnt - self.shares, len(names)
-            x, p, rest = _decode(self._lane_decoder.address, self.core, sizes, rows(samples()))
+            x, p, rest = _decode(self._lane_decoder.address, sizes, rows(samples().T[: self.core]))
             columns = zip(names, values[learnt:], rest.T, strict=True)
             return x, p, {name: np.append(own, column) for name, own, column in columns}
 
@@ -436,23 +436,20 @@ def advance_rows(
 
 @kernel
 def _decode(
-    decoder: int, core: int, sizes: tuple[int, int, int], samples: Floats
+    decoder: int, sizes: tuple[int, int, int], cores: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """The shares, parameters and reporting of each sample, a block of lanes at a time."""
-    count, (n, m, r) = len(samples), sizes
+    """Give each sample's shares, parameters and reporting, from cores as [entry, sample]."""
+    (core, count), (n, m, r) = cores.shape, sizes
     block, out = np.zeros((core, LANES)), np.empty((n + m + r, LANES))
     shares, parameters, learnt = np.empty((count, n)), np.empty((count, m)), np.empty((count, r))
     for first in range(0, count, LANES):
         used = min(LANES, count - first)
-        for lane in range(used):
-            for i in range(core):
-                block[i, lane] = samples[first + lane, i]
+        for i in range(core):
+            for lane in range(used):
+                block[i, lane] = cores[i, first + lane]
         call(decoder, block, block, block, 0.0, 0.0, out)
-        for lane in range(used):
-            for i in range(n):
-                shares[first + lane, i] = out[i, lane]
-            for i in range(m):
-                parameters[first + lane, i] = out[n + i, lane]
-            for i in range(r):
-                learnt[first + lane, i] = out[n + m + i, lane]
+        for part, start in (shares, 0), (parameters, n), (learnt, n + m):
+            for i in range(part.shape[1]):
+                for lane in range(used):
+                    part[first + lane, i] = out[start + i, lane]
     return shares, parameters, learnt
