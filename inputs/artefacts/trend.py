@@ -45,7 +45,9 @@ class Trend(NamedTuple):
             found = _weekday_pattern(logs)
             if np.median((left := _PATTERNS_ERROR * _noise(whole - found)) - noise) < 0:
                 pattern, noise = found, left
-        level = np.interp(np.arange(len(daily)), known, _through(known, (logs - pattern)[known]))
+        days, through = np.arange(len(daily)), _through(known, (logs - pattern)[known])
+        slope = (through[-1] - through[-2]) / (known[-1] - known[-2])
+        level = np.interp(days, known, through) + slope * (days - known[-1]).clip(0, _FOR_A_LINE)
         means = np.maximum(np.exp(level + pattern) - 0.5, 0.1)
         poisson = running_median(1 / (means + 0.5), WEEKS_ALIKE * WEEK)
         return cls(means, np.exp(pattern), np.maximum(noise - poisson, _LEAST_NOISE**2))

@@ -17,6 +17,8 @@ _SENTENCES = {
     "due. It is left out.",
     "jump": "The counts jumped on {when}: {count:,.0f}, where about {expected:,.0f} were due. That "
     "is left out as a backlog, unless it lasts.",
+    "blip": "The count of those present moved faster than it can on {when}: to {count:,.0f}, where "
+    "about {expected:,.0f} were due. That is left out, unless it lasts.",
     "fall": "The counts of {when} fall short of the trend, the last with {count:,.0f} against "
     "about {expected:,.0f}. They may be incomplete, or a true fall.",
     "incomplete": "The counts of {when} are left out as incomplete.",

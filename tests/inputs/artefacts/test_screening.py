@@ -101,3 +101,61 @@ def test_the_peak_before_a_sharp_lockdown_is_no_backlog():
     days = np.arange(DAYS)
     counts = np.where(days < 20, 30 * 1.42**days, 8500 * 0.97 ** (days - 20.0)).round()
     assert not screened(counts).artefacts
+
+
+def batched(counts, silent, fill=0.0):
+    """Each silent day's count comes with the next report."""
+    result, held = counts.copy(), 0.0
+    for day in range(len(counts)):
+        held, result[day] = (held + counts[day], fill) if silent[day] else (0.0, counts[day] + held)
+    return result
+
+
+@pytest.mark.parametrize("fill", [0.0, np.nan])
+@pytest.mark.parametrize("weekdays", [(1, 4), (0, 2, 4), (6,), (3,), (0,)])
+def test_reports_on_a_few_weekdays_give_the_true_counts_a_day(weekdays, fill):
+    counts = outbreak(8)
+    reports = batched(counts, ~np.isin(np.arange(DAYS) % 7, weekdays), fill)[1:]
+    series = screened(reports)
+    daily = by_day(series.counts, series.spans)
+    assert np.isfinite(daily).sum() > DAYS - 14
+    assert np.nanmax(abs(np.log(daily / counts[1:]))) < 0.4
+
+
+def test_weekends_that_are_never_made_up_are_not_joined_to_monday():
+    counts = outbreak(9)
+    counts[np.arange(DAYS) % 7 // 2 == 1] = 0
+    series = screened(counts)
+    assert {each.kind for each in series.artefacts} == {"lost"}
+    assert (series.spans == 1).all()
+
+
+@pytest.mark.parametrize("days", [3, 5, 7])
+def test_a_catch_up_on_the_last_day_counts_in_a_fast_outbreak(days):
+    counts = outbreak(10, growth=0.1, size=20)
+    series = screened(batched(counts, np.isin(range(DAYS), range(DAYS - 1 - days, DAYS - 1))))
+    assert found(series) == [("outage", DAYS - 1 - days, DAYS - 2)]
+    assert np.nansum(series.counts) == counts.sum()
+
+
+def test_a_trickle_from_one_laboratory_is_an_outage():
+    counts = outbreak(11)
+    counts[-8:] = 5
+    assert found(screened(counts)) == [("open", DAYS - 8, DAYS - 1)]
+
+
+@pytest.mark.parametrize("held_back", [True, False])
+def test_a_backlog_goes_back_to_the_earlier_counts_only_if_they_lack_it(held_back):
+    counts = outbreak(12)
+    reports = counts.copy()
+    reports[60] += 0.3 * counts[:60].sum()
+    reports[:60] *= 0.7 if held_back else 1.0
+    assert screened(reports).counts[:60].sum() == pytest.approx(counts[:60].sum(), rel=0.03)
+
+
+@pytest.mark.parametrize(("factor", "kind"), [(2.5, "blip"), (0.4, "fall")])
+def test_the_patients_in_beds_cannot_jump(factor, kind):
+    counts = outbreak(13, growth=0.02)
+    counts[-2:] *= factor
+    assert found(screened(counts, stock=True)) == [(kind, DAYS - 2, DAYS - 1)]
+    assert found(screened(counts, stock=True, incomplete=2)) == [("incomplete", DAYS - 2, DAYS - 1)]
