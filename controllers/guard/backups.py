@@ -71,11 +71,13 @@ class Backups:
                 return f"once the total of {stock} is used up"
         return "after release" if self._released and moves.days - belief.day < needed else ""
 
-    def lasting(self, earlier: Floats | None, chance: float) -> Backup | None:
+    def lasting(self, earlier: Floats | None, risk: float, share: float) -> Backup | None:
         """Find a backup that keeps the caps even when measures must end.
 
-        The strongest and the `earlier` one need only be likely to. Any other may leave no more than
-        `chance`, or else feedback, which can stay nearer to the caps, is the better hope.
+        The first choices are the strongest, the `earlier` one, and one that ekes out a stock. Any
+        that keeps the `risk` will do. If one is at least likely to keep the caps, the safest of all
+        serves. Otherwise a milder one must leave no more than this decision's `share`, or else
+        feedback, which can stay nearer to the caps, is the better hope.
         """
         lowest, strongest = self._limits.lowest, self.strongest.levels
 
@@ -83,16 +85,22 @@ class Backups:
             orders = self._levels(Backup(levels, True))
             return float(self.outlook.central_fullness(orders, self._released).max())
 
-        for levels in (strongest,) if earlier is None else (strongest, earlier):
-            if central_peak(levels) < 1 and self.danger(Backup(levels, True)).counted < LIKELY:
-                return Backup(levels, True)
+        likely = []
+        for levels in (strongest, *(() if earlier is None else (earlier,)), *self._eked_out()):
+            backup = Backup(levels, True)
+            if central_peak(levels) < 1 and self.danger(backup).counted < LIKELY:
+                if self.danger(backup).chance <= risk:
+                    return backup
+                likely.append(backup)
         milder = self._moves.packages
         if milder is None:
             milder = lowest + WAYS[-2::-1] * (strongest - lowest)
         peaks = np.array([central_peak(levels) for levels in milder])
         order = peaks.argsort()[:_FORECAST_IN_FULL]
-        best = (Backup(milder[j], True) for j in order if peaks[j] < 1)
-        return next((backup for backup in best if self.danger(backup).chance <= chance), None)
+        best = [Backup(milder[j], True) for j in order if peaks[j] < 1]
+        if likely:
+            return min([*likely, *best], key=lambda backup: self.danger(backup).chance)
+        return next((backup for backup in best if self.danger(backup).chance <= share), None)
 
     def ahead_of_pace(self, orders: Stairs) -> float:
         """Give the log ratio of the infected under some orders to those that herd immunity
@@ -103,6 +111,14 @@ class Backups:
         given = belief.state, belief.parameters, orders, belief.day, self._moves.commit
         infected = float(dynamics.infected(dynamics.advance(*given).states)[0])
         return math.log(infected / self.pace.least_infected + 1e-300)
+
+    def _eked_out(self) -> list[Floats]:
+        """Give the steady levels at which a stock that would run out lasts to the last day."""
+        moves, lowest, day = self._moves, self._limits.lowest, self._belief.day
+        if moves.packages is not None or not self._limits.totals:
+            return []
+        share = (self._with_stocks(self.strongest.levels, None)[2] - day) / (moves.days - day)
+        return [lowest + share * (self.strongest.levels - lowest)] if share < 1 else []
 
     def _strongest_levels(self) -> Floats:
         belief, limits, packages = self._belief, self._limits, self._moves.packages

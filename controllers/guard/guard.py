@@ -103,7 +103,9 @@ class Guard:
             return Verdict(orders, account, cap=cap)
 
         # The time before measures must end comes first, so its backup has the last word.
-        lasting = self.backups.lasting(account.backup, self._share) if self._forced_off else None
+        lasting = None
+        if self._forced_off:
+            lasting = self.backups.lasting(account.backup, self._risk, self._share)
         checks = [lasting] if lasting else []
         if not (lasting and lasting.levels is strongest.levels):
             checks.append(strongest)
@@ -214,21 +216,24 @@ class Guard:
         if spare >= 0 and not any(danger.broken):
             return spare
         least = self.backups.danger(backup)
-        spare = self._spare_beside(least, danger)
+        spare = self._spare_beside(least, danger, self._share)
         if least.counted <= self._risk or not self._over_now:
             return spare
         # A breach that may have begun must be over by the next decision, or as soon as it can be.
         least, danger = (self.backups.danger(backup, each, later=True) for each in (None, orders))
-        return -1.0 if least.counted >= LIKELY else min(spare, self._spare_beside(least, danger))
+        if least.counted >= LIKELY:
+            return -1.0
+        # A policy that only takes over now has all of its risk for that.
+        share = self._risk if self._first else self._share
+        return min(spare, self._spare_beside(least, danger, share))
 
-    def _spare_beside(self, least: Danger, danger: Danger) -> float:
-        """Say how much safer some orders are than they need be, beside starting the backup at
-        once."""
+    def _spare_beside(self, least: Danger, danger: Danger, share: float) -> float:
+        """Say how far some orders are from adding a `share` to the risk of the backup at once."""
         if least.counted >= LIKELY:  # the breach is unavoidable, so its size is what matters
-            return 1 + self._share - danger.mean / least.mean
-        allowed = chance_at(least.headroom(least.broken)) + self._share
+            return 1 + share - danger.mean / least.mean
+        allowed = chance_at(least.headroom(least.broken)) + share
         spare = danger.headroom(least.broken) - headroom_at(allowed)
-        return spare if danger.newly_broken(least) <= self._share else min(spare, -1e-3)
+        return spare if danger.newly_broken(least) <= share else min(spare, -1e-3)
 
     def _added(self, backup: Backup, orders: Stairs) -> float:
         """Give the chance of a breach that some orders add to that of the backup at once."""
@@ -246,7 +251,7 @@ class Guard:
         why = ""
         if danger.counted >= LIKELY:
             why = _BREACH.format(danger.cap, self._moves.obstacle())
-        elif self._first and added > self._risk:
+        elif self._first and min(added, danger.chance) > self._risk:
             why = _TOO_LATE.format(danger.cap, self._moves.obstacle())
         elif self._forced_off and (lasting is None or lasting.chance > self._risk):
             return _NOT_LASTING.format(self._forced_off)

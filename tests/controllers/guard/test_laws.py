@@ -173,3 +173,23 @@ def test_a_promise_that_cannot_be_kept_names_what_is_in_the_way(goal, rules, why
     )
     assert not results.runs["within_cap"][0]
     assert why in warnings_of(results)
+
+
+def test_it_ekes_out_a_budget_where_only_that_surely_keeps_the_cap():
+    goal = {"peak": 0.03, "max_level": 0.8, "after_release": False, "budget": 84}
+    model, spread = SIR(r0=2.5, gamma=0.2, initial={"I": 1e-4}), {"r0": {"lognormal": 0.1}}
+    settings = {"days": 150, "model": model, "goal": goal, "uncertainty": spread, "runs": 1}
+    high = settings | {"truth": {"r0": 2.75}}
+    assert results_of(Policy(lambda belief: 0.8, "ekf"), **high).runs["peak"].item() > 0.04
+    assert results_of(Policy(lambda belief: 0.8, shield=0.05), **high).runs["peak"].item() < 0.03
+
+
+def test_taking_over_near_the_cap_the_order_rises_without_a_jump():
+    model, goal = SIR(r0=1.4, gamma=0.2), {"peak": 0.01, "max_level": 0.8, "open_ended": True}
+    spread = {"initial": {"lognormal": 0.2}, "transmission": {"lognormal": 0.1}}
+    orders = []
+    for infected in np.linspace(0.0066, 0.0078, 7):  # the chance of being over it passes 5%
+        start = model.replace(initial={"I": infected})
+        results = results_of(runs=1, days=7, model=start, goal=goal, uncertainty=spread)
+        orders.append(results.decisions["ordered"][0])
+    assert orders[0] > 0.2 and abs(np.diff(orders)).max() < 0.06, orders
