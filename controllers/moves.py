@@ -40,8 +40,12 @@ class Rules:
             with under("controls"):
                 names = [look_up(name, members, "control") for name in abilities.controls]
             limits = limits.using(tuple(j for name in names for j in members[name]))
-        levels = abilities.levels or goal.levels
-        return cls(limits, abilities, _ladder(levels, limits) if levels else None)
+        shared = cls(limits, abilities, _ladder(goal.levels, limits) if goal.levels else None)
+        if not abilities.levels:
+            return shared
+        # Only the goal's levels can be ordered, so a ladder of its own is moved onto them.
+        own = (tuple(shared.nearest(each)) for each in _ladder(abilities.levels, limits))
+        return cls(limits, abilities, np.array(list(dict.fromkeys(own))))
 
     def nearest(self, levels: Floats, time: float = math.inf) -> Floats:
         """Give the package that is nearest to some levels. Without a ladder, they stay."""
@@ -49,6 +53,10 @@ class Rules:
             return levels
         rungs = np.minimum(self.packages, self.limits.highest_at(time))
         return np.asarray(rungs[abs(rungs - levels).sum(axis=1).argmin()])
+
+    def has(self, levels: Sequence[AnyLevel]) -> bool:
+        """Say whether all of some packages may be ordered as they are."""
+        return all(np.allclose(each, self.nearest(each)) for each in _ladder(levels, self.limits))
 
     def moves(self, situation: Situation, horizon: float = math.inf) -> "Moves":
         """Work out what one decision may do.

@@ -23,3 +23,11 @@ def annotated_names(kind: type) -> set[str]:
     if sys.version_info >= (3, 14):
         return set(annotationlib.get_annotations(kind, format=annotationlib.Format.FORWARDREF))
     return set(inspect.get_annotations(kind))
+
+
+def names_read(kind: type) -> set[str]:
+    """Name the attributes and globals that a class's own methods mention."""
+    codes = [own.__code__ for own in vars(kind).values() if inspect.isfunction(own)]
+    for code in codes:  # it grows by the functions that are nested in those
+        codes += filter(inspect.iscode, code.co_consts)
+    return {name for code in codes for name in code.co_names}

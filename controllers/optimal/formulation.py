@@ -195,16 +195,18 @@ class Formulation:
         return Candidate(orders, outcome, reached)
 
     def value(self, candidate: Candidate) -> float:
-        """Give a plan's objective."""
+        """Give a plan's objective, with the price of its changes of level."""
+        changes = np.diff(self.levels(candidate.orders), axis=0, prepend=self.moves.current[None])
+        return self._aimed_at(candidate) + self.smooth * float((changes**2).sum())
+
+    def _aimed_at(self, candidate: Candidate) -> float:
         outcome, peak = candidate.outcome, self.objective.peak
         if peak is not None:
             peaks = outcome.peaks if self.released else outcome.during.peaks[0]
             return float(peaks[self.tracker.peaks.index(peak)])
         if self.objective.final_size:
             return self._size_of(outcome)
-        value = self.objective.of_segment(self.model, self.tracker, outcome.during)[0]
-        changes = np.diff(self.levels(candidate.orders), axis=0, prepend=self.moves.current[None])
-        return float(value + self.smooth * (changes**2).sum())
+        return float(self.objective.of_segment(self.model, self.tracker, outcome.during)[0])
 
     def scale_near(self, orders: Stairs) -> float:
         """Give the size of the objective under some orders, by which an optimiser divides it."""
@@ -212,7 +214,8 @@ class Formulation:
             return 1.0
         # A plan that costs nothing says nothing about what others would.
         plans = chain([orders], map(self.holding, (self.limits.highest, self.limits.lowest)))
-        return next(filter(None, (abs(self.value(self.candidate(each))) for each in plans)), 1.0)
+        size = self._aimed_at if self.objective.peak else self.value
+        return next(filter(None, (abs(size(self.candidate(each))) for each in plans)), 1.0)
 
     def harm(self, candidate: Candidate) -> tuple[float, ...]:
         """Rank a plan: by its misses in the order of the priorities, and then by the objective."""

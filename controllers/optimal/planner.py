@@ -1,6 +1,7 @@
 """Optimal control for any model, and MPC: the same planner, run again from each new belief."""
 
 import math
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from typing import Annotated, Any, Literal, NamedTuple, Self
@@ -10,7 +11,7 @@ from pydantic import Field, model_validator
 from ...estimators import Belief, Knowledge
 from ...inputs import limits as sizes
 from ...inputs.errors import InputError, under
-from ...inputs.signatures import annotated_names
+from ...inputs.signatures import annotated_names, names_read, signature_of
 from ...inputs.spec import NonNegative, Positive, PositiveShare, Share, Whole, Word
 from ...plant import Model
 from ...plant.controls import BARE, Stairs
@@ -147,9 +148,7 @@ class Optimal(Planner):
 
     def plan(self, belief: Belief, situation: Situation) -> Plan:
         last, account, *_ = situation.memory or Memory()
-        # A subclass may have an option of that name, which hides the method.
-        pose = Optimal.problem if "problem" in vars(self) else type(self).problem
-        posed = pose(self, belief, situation)
+        posed = self._once(self._posing)(self, belief, situation)
         if not isinstance(posed, Problem):
             raise TypeError(f"{type(self).__name__}.problem gave {posed!r:.60}, not a Problem.")
         problem, risk = formulate(posed), self._guarded_risk()
@@ -183,6 +182,14 @@ class Optimal(Planner):
         memory = Memory(best.orders if best else None, account, limits, asked)
         return Plan(schedule_of(situation, problem, orders), status, note, memory)
 
+    def _posing(self) -> Callable[..., Problem]:
+        """Give the method `problem`, unless a subclass uses that name for something else."""
+        try:
+            signature_of(self.problem).bind("belief", "situation")
+        except (TypeError, ValueError):
+            return Optimal.problem
+        return Optimal.problem if "problem" in vars(self) else type(self).problem
+
     def _terms(self, model: Model, goal: Goal) -> _Terms:
         known: dict[Limits, _Terms] = self._once(dict)
         if (limits := goal.limits(model)) not in known:
@@ -203,11 +210,11 @@ class Optimal(Planner):
         return {"margin": [0.0, 0.8]}
 
     def _unless_redefined(self, option: str) -> Any:
-        """Give an option's value, or None if a subclass with code of its own has taken the name."""
+        """Give an option's value, or None if a subclass has its own of that name, and uses it."""
         subclasses = type(self).__mro__[: type(self).__mro__.index(Optimal)]
         declared = any(option in annotated_names(kind) for kind in subclasses)
-        coded = any(vars(kind).keys() & {"plan", "problem"} for kind in subclasses)
-        return None if declared and coded else getattr(self, option)
+        used = any("plan" in vars(kind) or option in names_read(kind) for kind in subclasses)
+        return None if declared and used else getattr(self, option)
 
     def _guarded_risk(self) -> float | None:
         return None

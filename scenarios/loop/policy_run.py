@@ -54,6 +54,7 @@ _STOCK_SPENT = "The stock of {} ran out, so it stopped there."
 _TOO_LATE = "The cap is broken before the first order can take effect."
 _CUT_OFF = "The plan reached past the scenario's days, and was cut off there."
 _OFF_THE_LADDER = "An order was not among the goal's `levels`, and was moved to the nearest."
+_LADDER_MOVED = "Some of its `levels` are not among the goal's, and were moved to the nearest."
 _RAISED = "The shield raised an order, to keep the risk of a breach."
 _EASED = "The shield changed an order to lower levels, to keep the caps or the rules."
 
@@ -120,6 +121,8 @@ class PolicyRun:
         self.notes: list[Note] = []
         if policy.modulate and getattr(policy.controller, "risk", None):
             self.notes.append(Note(0, "info", MODULATED))
+        if self._goal.levels and not self._rules.has(policy.abilities.levels or ()):
+            self.notes.append(Note(0, "info", _LADDER_MOVED))
         self.decisions, self.seconds = 0, 0.0
         self.records: list[DecisionRecord] | None = None
         """The record of each decision, if this has been set to a list."""

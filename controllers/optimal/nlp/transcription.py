@@ -27,6 +27,7 @@ from ...priorities import (
     Limit,
     price_of_rules,
 )
+from ..final_size import SIZE_SLOPE
 from ..formulation import Formulation
 from . import ending
 from .interior_point import Program
@@ -121,7 +122,10 @@ class Transcription:
             weight = settings.count / settings.objective_scale
         weights = [*(objective.integrals.values() if objective.weighted else [1.0])]
         weights = [each * math.exp(problem.discount * problem.start) for each in weights]
-        weights = [weight * each for each in (*weights, objective.terminal, problem.smooth)]
+        # The logarithm of a peak or a final size is minimised, whose slope converts `smooth`.
+        slope = SIZE_SLOPE if objective.final_size else 1 / settings.objective_scale
+        weights = [weight * each for each in (*weights, objective.terminal)]
+        weights.append(problem.smooth * (weight if objective.weighted else aim * slope))
         knees = [*problem.caps.values(), *problem.end_caps.values(), settings.objective_scale]
         units = {limit.name: limit.unit for limit in problem.table if limit.kind in TOTALS}
         state, end, size = problem.state, float(self.times[-1]), 0.0

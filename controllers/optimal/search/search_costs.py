@@ -185,7 +185,8 @@ class SearchCosts:
         return total + self._aim * peak if self._objective.peak else total
 
     def _changing(self, before: Floats, after: Floats) -> Floats | float:
-        return self._problem.smooth and self._problem.smooth * ((after - before) ** 2).sum(axis=1)
+        weight = self._problem.smooth * (1.0 if self._objective.weighted else self._aim)
+        return weight and weight * ((after - before) ** 2).sum(axis=1)
 
     def _breach(self, kind: str, heights: Floats, caps: list[float] | Floats) -> Floats:
         prices = [self._price * limit.price for limit in self._problem.table if limit.kind == kind]

@@ -180,3 +180,46 @@ def test_a_subclass_may_have_an_option_called_problem():
         problem: str = "winter"
 
     assert Labelled().plan(BELIEF, NOW).schedule == MPC().plan(BELIEF, NOW).schedule
+
+
+class DefaultAndHorizon(OtherDefault):
+    def problem(self, belief, situation):
+        return super().problem(belief, situation).replace(horizon=56)
+
+
+class LowersItself(OtherDefault):
+    def problem(self, belief, situation):
+        posed = super().problem(belief, situation)
+        return posed.replace(caps={name: cap * self.margin for name, cap in posed.caps.items()})
+
+
+class OtherProblem(MPC):
+    def problem(self, belief):
+        return belief["prevalence"] > 0.01
+
+
+def test_a_margin_applies_once_whoever_applies_it_and_another_problem_is_no_hook():
+    kinds = {"default": DefaultAndHorizon, "itself": LowersItself, "other": OtherProblem}
+    runs = results_of(policies={name: Policy(kind, "perfect") for name, kind in kinds.items()}).runs
+    assert runs["peak"].tolist() == pytest.approx([0.025, 0.025, 0.05], rel=0.01)
+
+
+@pytest.mark.parametrize("levels", [None, LADDER])
+@pytest.mark.parametrize("aim", ["peak", "final_size"])
+def test_smooth_is_paid_for_under_any_objective(aim, levels):
+    now = Situation(days=42, goal=Goal(max_level=0.8, after_release=False, budget=12), every=7)
+    rough, calm = (
+        MPC(minimise=aim, smooth=weight, levels=levels).problem(BELIEF, now).solve()
+        for weight in (0, 3)
+    )
+    changes = [(np.diff(weekly(own.schedule), prepend=0) ** 2).sum() for own in (rough, calm)]
+    assert changes[1] < changes[0] / 2
+    assert 3 * changes[1] < calm.objective < rough.objective + 3 * changes[0]
+
+
+def test_a_ladder_of_its_own_is_planned_on_the_goals_levels_with_a_note():
+    policies = {"p": Policy(MPC(levels=[0.3, 0.7]), "perfect")}
+    results = results_of(goal=GOAL.replace(levels=[0.4, 0.8]), policies=policies)
+    assert set(results.decisions["asked"]) == {0, 0.4, 0.8}
+    assert results.runs["within_cap"].all()
+    assert "not among the goal's" in results.notes["message"][0]
