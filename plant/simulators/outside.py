@@ -70,8 +70,8 @@ class OutsidePlant(AnyPlant):
         used = f"parameters, first infections, {used}" if self.follows_draws else used
         return [
             f"The plant is the simulator {name}. {about}".strip(),
-            "A simulator has no herd threshold, so `excess` is blank. Of the scenario's "
-            f"uncertainty, its runs draw only the {used}.",
+            "A simulator has no herd threshold, so the excess over it is blank. Of the scenario's "
+            f"uncertainty, only the {used} vary from run to run. The rest is the planners' prior.",
         ]
 
     def start(
@@ -191,7 +191,8 @@ class SimulatedRuns(Runs):
         reports = super().reports(start, count, noise=noise)
         for row, stepped in self._going():
             if row < len(reports) and CASES in stepped.days[0]:
-                reports[row, :, 0] = [day[CASES] for day in stepped.days[start : self.day]]
+                counts = np.array([day[CASES] for day in stepped.days[: self.day]], dtype=float)
+                reports[row, :, 0] = _added_up(counts, self.plant.channels[0].every)[start:]
         return reports
 
     def _counted(self, channel: Channel) -> Floats:
@@ -310,3 +311,11 @@ def _is_stock(equations: Equations, name: str) -> bool:
     if name not in equations.output_names:
         return False
     return not (equations.is_of_levels(name) or equations.flows_in(name).any())
+
+
+def _added_up(counts: Floats, every: int) -> Floats:
+    """Put daily counts together into a report on every so many days. NaN stands for none."""
+    reports = np.full(len(counts), np.nan)
+    periods = counts[: len(counts) // every * every].reshape(-1, every)
+    reports[every - 1 :: every] = np.where(np.isnan(periods).all(1), np.nan, np.nansum(periods, 1))
+    return reports

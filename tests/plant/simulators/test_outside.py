@@ -78,7 +78,7 @@ def test_a_class_that_integrates_sir_gives_the_built_in_plants_results(noisy):
         fixed = (each.trajectories[name].sel(policy="fixed") for each in (ours, theirs))
         np.testing.assert_allclose(*fixed, rtol=1e-4)
     assert theirs.runs["excess"].isna().all()
-    assert "`excess` is blank" in str(theirs)
+    assert "the excess over it is blank" in str(theirs)
     assert findings.goal_met(theirs)["feedback"] > 0
 
 
@@ -268,3 +268,14 @@ def test_check_simulator_passes_a_sound_one_and_names_each_broken_promise():
     ]:
         with pytest.raises(ContractError, match=words):
             check_simulator(kind, **options)
+
+
+class Counting(Integrated):
+    def step(self, level):
+        return super().step(level) | {"cases": 10}
+
+
+def test_a_simulators_own_cases_are_added_up_for_a_weekly_report(noisy):
+    weekly = {"truth": Truth(kind=Counting), "reporting": {"every": 7}, "days": 15, "runs": 1}
+    reports = run(noisy({"p": "none"}, **weekly)).trajectories["reports"].to_numpy().ravel()
+    assert {day: n for day, n in enumerate(reports) if not np.isnan(n)} == {7: 70, 14: 70}
