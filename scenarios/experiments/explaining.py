@@ -1,7 +1,9 @@
 """One decision, taken again: its belief, its plan and its forecast, beside what then happened."""
 
+import math
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ...controllers import Optimal
 from ...estimators import Belief
 from ...inputs.errors import InputError, under
 from ...inputs.spec import look_up
@@ -21,7 +24,7 @@ from ..loop.policy_run import PolicyRun
 from ..loop.trajectories import ESTIMATES
 from ..results import decision_plot
 from ..results.provenance import ChangedCodeWarning
-from ..results.reasons import reason
+from ..results.reasons import about_the_plan, believed, reason
 from ..results.results import SCENARIOS, Results
 from ..scenario import Scenario
 
@@ -58,8 +61,8 @@ class Explanation:
     plan: AnySchedule
     """The levels so far, and those that it then meant to order."""
     forecast: pd.DataFrame
-    """Each capped output's 5%, 50% and 95% quantiles under that plan, by day, in the columns
-    NAME_low, NAME and NAME_high. They do not allow for later decisions."""
+    """Each capped output's 5%, 50% and 95% quantiles under that plan, by day up to its end, in
+    the columns NAME_low, NAME and NAME_high. They do not allow for later decisions."""
     happened: pd.DataFrame
     """The same outputs as they truly were, and the levels, by day over the whole run."""
     _replay: Results = field(repr=False)
@@ -67,8 +70,8 @@ class Explanation:
     def plot(self, axes: "Sequence[Axes] | None" = None) -> "Figure":
         """Draw a panel for each capped output, and one for the levels."""
         controls = self._replay.manifest["model"]["controls"]
-        levels = [self.plan.at(day) for day in self.happened.index]
-        plan = pd.DataFrame(levels, columns=controls or ["level"])
+        levels = [self.plan.at(day) for day in self.forecast.index]
+        plan = pd.DataFrame(levels, self.forecast.index, controls or ["level"])
         return decision_plot.figure(self._replay, self.day, self.forecast, plan, self.reason, axes)
 
     def __repr__(self) -> str:
@@ -88,8 +91,8 @@ def explain(results: Results | str | Path, policy: str, run: int = 0, day: int =
         day: Any day. The last decision on or before it is explained.
     """
     results = results if isinstance(results, Results) else Results.load(results)
-    scenario = _scenario_of(results)
     policy = look_up(policy, results.policies, "policy")
+    scenario = _scenario_of(results, policy)
     for name, value, end in (("run", run, scenario.runs), ("day", day, scenario.days + 1)):
         check_count(value, name, 0)
         if value >= end:
@@ -116,17 +119,24 @@ def explain(results: Results | str | Path, policy: str, run: int = 0, day: int =
     for text in differs:
         warnings.warn(text, ChangedCodeWarning, stacklevel=2)
     outputs, data = watched_outputs(scenario), again.trajectories.isel(policy=0, run=0)
+    days = range(day, _plan_ends(scenario, policy, day) + 1)
+    forecast = _forecast(seen["belief"], seen["plan"], outputs, days)
+    said = [reason(again.manifest, rows), *dict.fromkeys(seen["notes"])]
+    if seen["belief"] is not None and feedback:
+        said += [believed(again, seen["belief"], outputs)]
+    if scenario.policies[policy].abilities.optimises and feedback:
+        said += about_the_plan(again, rows, controls.arrays(seen["plan"]), forecast)
     return Explanation(
         policy,
         run,
         day,
-        " ".join([reason(again.manifest, rows), *dict.fromkeys(seen["notes"]), *differs]),
+        " ".join([*said, *differs]),
         controls.level(rows["asked"].to_numpy()),
         controls.level(rows["ordered"].to_numpy()),
         tuple(filter(None, rows["binding"].iloc[0].split(", "))),
         seen["belief"],
         seen["plan"],
-        _forecast(seen["belief"], seen["plan"], outputs, range(day, scenario.days + 1)),
+        forecast,
         pd.DataFrame(
             {name: decision_plot.signal(data, name) for name in (*outputs, *controls.names)}
         ).rename_axis("day"),
@@ -134,12 +144,23 @@ def explain(results: Results | str | Path, policy: str, run: int = 0, day: int =
     )
 
 
-def _scenario_of(results: Results) -> Scenario:
+def _plan_ends(scenario: Scenario, name: str, day: int) -> int:
+    """Give the last day that a decision's plan covers. An optimiser may have a horizon."""
+    policy = scenario.policies[name]
+    if isinstance(own := policy.controller, Optimal) and own.horizon and policy.feedback:
+        return min(day + policy.delay + math.ceil(own.horizon), scenario.days)
+    return scenario.days
+
+
+def _scenario_of(results: Results, policy: str) -> Scenario:
     if results in SCENARIOS:
         scenario: Scenario = SCENARIOS[results]
         return scenario
+    table = results.manifest["scenario"]
+    with suppress(InputError):  # another policy, or a metric, may have lived only in a script
+        return Scenario(**table)
     with under("the stored scenario"):
-        return Scenario(**results.manifest["scenario"])
+        return Scenario(**table | {"policies": {policy: table["policies"][policy]}, "metrics": {}})
 
 
 def _same_run(results: Results, again: Results) -> bool:

@@ -20,7 +20,7 @@ HEADROOM = 1.8
 """Times the cap, or the true peak if that is higher. A forecast is cut off there."""
 MOST_CONTROLS = 6
 """With more, their mean is drawn."""
-_PANEL, _HEADING = 2.3, 1.2
+_PANEL, _HEADING = 2.3, 1.6
 """Heights, in inches."""
 
 
@@ -70,9 +70,12 @@ def figure(
         ax.set_ylim(0, min(HEADROOM * top, 1.08 * max(ax.get_ylim()[1], top)) or 1)
         ax.set_ylabel(f"{style.literal(in_words(name), 18, 1)}\n({unit.split(' of')[0]})")
     if forecast.columns.empty:
-        grid[-2].plot(run["reports"][: day + 1], ".", markersize=3, color=BELIEVED)
-        grid[-2].set(ylabel="Reported cases\n(a day)", ylim=(0, None))
-    _levels(grid[-1], run, plan, day)
+        stream = replay.manifest["scenario"]["policies"][replay.policies[0]].get("stream")
+        stream = stream if f"reports_{stream}" in run else "cases"
+        counts = run.get(f"reports_{stream}", run["reports"])
+        grid[-2].plot(counts[: day + 1], ".", markersize=3, color=BELIEVED)
+        grid[-2].set(ylabel=f"Reported {style.literal(stream, 14, 1)}\n(a day)", ylim=(0, None))
+    _levels(grid[-1], run, plan, day, "plan" if forecast.columns.empty else None)
     style.time_axis(grid[-1], replay.manifest["scenario"])
     for ax in grid:
         ax.axvline(day, color="0.5", linewidth=0.8)
@@ -80,7 +83,7 @@ def figure(
     heading = f"{style.literal(replay.policies[0], 40, 1)}, run {int(run['run'])}. "
     letters = style.letters_in(result.get_figwidth())
     grid[0].set_title(
-        heading + "\n" + style.literal(reason, letters, 6), fontsize="small", loc="left"
+        heading + "\n" + style.literal(reason, letters, 8), fontsize="small", loc="left"
     )
     style.legend(result, grid, axes is None, columns=4)
     return result
@@ -98,15 +101,19 @@ def _before_and_after(ax: "Axes", values: Floats, day: int, label: str, **pen: A
     ax.plot(days[day:], values[day:], linewidth=1.0, linestyle="--", label=later, **pen)
 
 
-def _levels(ax: "Axes", run: "xr.Dataset", plan: "pd.DataFrame", day: int) -> None:
+def _levels(
+    ax: "Axes", run: "xr.Dataset", plan: "pd.DataFrame", day: int, label: str | None
+) -> None:
     steps: dict[str, Any] = {"drawstyle": "steps-post"}
     pairs = {name: (signal(run, name), plan[name].to_numpy()) for name in plan.columns}
-    pairs = {name: pair for name, pair in pairs.items() if np.any(pair) or len(plan.columns) == 1}
+    if len(pairs) > 1:
+        pairs = {name: pair for name, pair in pairs.items() if any(map(np.any, pair))}
     if len(pairs) > MOST_CONTROLS:
-        pairs = {"mean": tuple(np.mean(list(pairs.values()), axis=0))}
+        pairs = {"mean": tuple(np.mean(own, axis=0) for own in zip(*pairs.values(), strict=True))}
     for index, (name, (ordered, planned)) in enumerate(pairs.items()):
         colour = PLANNED if len(pairs) == 1 else style.colour(index + 2)
-        ax.plot(plan.index[day:], planned[day:], color=colour, linewidth=2.4, alpha=0.6, **steps)
+        pen = {"color": colour, "linewidth": 2.4, "alpha": 0.6, "label": label} | steps
+        ax.plot(plan.index, planned, **pen)
         own = (
             ("black", "up to the decision")
             if len(pairs) == 1

@@ -5,7 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from epiloop.controllers import MPC
-from epiloop.plant import Hospital, InputError, simulate
+from epiloop.plant import SEIR, Hospital, InputError, simulate
 from epiloop.scenarios import Policy, Results, Scenario, explain, run
 from epiloop.scenarios.results.provenance import ChangedCodeWarning
 
@@ -29,6 +29,7 @@ def test_it_is_the_decision_that_was_recorded_beside_what_then_happened(results)
     assert "prevalence" in found.binding
     assert "the cap on prevalence" in str(found)
     assert "from day 23" in found.reason
+    assert f"It put prevalence at {found.belief['prevalence']:.3g} (" in found.reason
     kept = results.trajectories.sel(policy="mpc", run=1)
     np.testing.assert_array_equal(found.happened["prevalence"], kept["prevalence"])
     np.testing.assert_array_equal(found.happened["level"], kept["level"])
@@ -56,11 +57,21 @@ def test_a_plan_made_once_expects_the_models_own_course(results, noisy):
 def test_a_shield_is_named_and_a_rule_on_reports_has_no_forecast(results):
     raised = results.decisions.query("policy == 'shielded' and run == 0 and ordered > 0").iloc[0]
     reason = explain(results, "shielded", day=raised["day"]).reason
-    assert "proposed level 0.00. The safety filter found that too likely to break the cap" in reason
+    assert "proposed level 0.00, but under the belief that was too likely to break" in reason
+    assert "the safety filter behind its shield" in reason
     raw = explain(results, "raw", 2, 140)
     assert (raw.day, raw.belief, list(raw.forecast)) == (133, None, [])
     assert "own choice" in raw.reason
     assert raw.plot(Figure().subplots(3)).axes[1].get_ylabel().startswith("Reported cases")
+
+
+def test_a_plan_that_swings_says_why_and_a_smooth_one_does_not():
+    model = SEIR(r0=2.5, gamma=0.2, sigma=1 / 3, initial={"E": 4e-3})
+    goal = {"peak": 0.01, "max_level": 0.8, "open_ended": True}
+    policies = {"bare": Policy(MPC(), "perfect"), "smooth": Policy(MPC(smooth=20), "perfect")}
+    results = run(Scenario(days=140, model=model, goal=goal, policies=policies))
+    assert "The plan swings" in explain(results, "bare", day=28).reason
+    assert "The plan swings" not in explain(results, "smooth", day=28).reason
 
 
 def test_the_figure_has_a_panel_for_each_cap_and_the_controls_by_name():
@@ -95,3 +106,12 @@ def test_a_folder_is_explained_and_changed_code_is_not_passed_over(command, tmp_
     (tmp_path / "rule.py").write_text("def rule(belief):\n    return 0.5\n")
     with pytest.warns(ChangedCodeWarning):
         assert "came out differently" in explain(Results.load("out"), "mine").reason
+
+
+def test_a_short_plan_ends_at_its_horizon_and_needs_no_other_policys_code(noisy, tmp_path):
+    short = MPC(horizon=28, end_caps={"prevalence": 0.005})
+    run(noisy({"short": short, "own": Policy(lambda belief: 0.0, "ekf")}, runs=1), out=tmp_path)
+    found = explain(tmp_path, "short", day=14)
+    assert found.forecast.index[[0, -1]].tolist() == [14, 42]
+    assert "end cap on prevalence" in found.reason
+    assert found.plot(Figure().subplots(2)).axes[1].lines[0].get_xdata()[-1] == 42
