@@ -90,7 +90,7 @@ def _finish(result: "Benchmark", folder: Path, as_json: bool) -> None:
 
 
 def _entrants(references: list[str], suite: str) -> dict[str, Any]:
-    """Give each under its own name, or under its whole reference where that name is taken."""
+    """Give each under its own name. Where that is taken, its Python file or "my-" comes first."""
     from ..controllers import Goal
     from ..inputs.errors import under
     from ..inputs.spec import look_up
@@ -101,21 +101,25 @@ def _entrants(references: list[str], suite: str) -> dict[str, Any]:
     entrants: dict[str, Any] = {}
     for reference in dict.fromkeys(references):
         file, _, name = reference.rpartition(":")
-        taken = name in {*entrants, *built_in_policies(suite.lower(), Goal()), *REFERENCES}
+        taken = {*entrants, *built_in_policies(suite.lower(), Goal()), *REFERENCES}
         with under("--policy"), redirect_stdout(sys.stderr):
             if file.lower().endswith(".toml"):
                 policies = Scenario.load(file).policies
                 found = policies[look_up(name, policies, "policy")]
             else:
                 found = CONTROLLERS.find(reference)
-        entrants[(reference if file else f"my-{name}") if taken else name] = found
+        if name in taken:
+            short = not file.lower().endswith(".py") and f"my-{name}" not in taken
+            name = f"my-{name}" if short else reference
+        entrants[name] = found
     return entrants
 
 
 def _show(result: "Benchmark") -> None:
     from ..report import caveats, findings, tables
 
-    runs = result.parts[0].manifest["scenario"]["runs"]
+    counts = sorted({part.manifest["scenario"]["runs"] for part in result.parts})
+    runs = " or ".join(map(str, counts))
     ranking = tables.ranking(result, brief=True)
     say(f"Scenarios: {len(result.parts)}. Runs of each: {runs}.", "bold")
     say(findings.benchmark_headline(result))

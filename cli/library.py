@@ -13,6 +13,7 @@ from .terminal import Json, console, print_json, say, table
 def list_(as_json: Json = False) -> None:
     """List the bundled scenarios, controllers, estimators, models and simulators."""
     from ..scenarios import bundled
+    from ..scenarios.experiments.suites import SUITES
     from ..scenarios.plugins import CONTROLLERS, ESTIMATORS, METRICS, MODELS, SIMULATORS
 
     families = (CONTROLLERS, ESTIMATORS, MODELS, SIMULATORS, METRICS)
@@ -27,6 +28,8 @@ def list_(as_json: Json = False) -> None:
     for what, members in names.items():
         if members:
             say(f"{what.capitalize()}: {', '.join(members)}")
+    for name, suite in SUITES.items():
+        say(f"The {name} suite of `epiloop benchmark`: {', '.join(suite.scenarios)}")
     say("Example data: simulated-cases")
 
 

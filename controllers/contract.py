@@ -26,7 +26,12 @@ _NO_NOISE = Uncertainty()
 
 @dataclass(frozen=True, kw_only=True)
 class Situation:
-    """When a decision is taken, to what end, and what has been done so far."""
+    """When a decision is taken, to what end, and what has been done so far.
+
+    A rule mostly reads `day`, `reports["cases"]`, `population`, and the `level` in force, which is
+    a dictionary if the model names its controls. To remember anything until its next decision, it
+    returns `Plan(levels, memory=...)`, and finds that in `memory`. On the first day it is None.
+    """
 
     days: int
     """Measures end on this day at the latest."""
@@ -54,6 +59,11 @@ class Situation:
     def level(self) -> AnyLevel:
         """The level in force until this decision: for declared controls, a dictionary."""
         return self.past.at(self.day)
+
+    @property
+    def population(self) -> int:
+        """The model's population, by which reported counts become rates."""
+        return model_of(None, self).population
 
     @property
     def spent(self) -> float:

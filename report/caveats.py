@@ -90,7 +90,8 @@ def remarks(results: Results) -> Iterator[str]:
         )
     if len(counts := runs_with("recoveries")):
         meaning = (
-            "That is often, so its assumptions are probably too narrow. See notes.csv."
+            "That is often, so its assumptions are probably too narrow. See notes.csv, and try "
+            'the policy with assumes = "wary".'
             if runs.groupby("policy")["recoveries"].sum().max() > _most_by_chance(results)
             else "Chance does that now and then."
         )

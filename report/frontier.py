@@ -30,10 +30,11 @@ def plot_frontier(tunings: Tuning | Sequence[Tuning], axes: "Axes | None" = None
         )
         ring = pen(index, linestyle="", marker="o", markersize=10, markerfacecolor="none")
         ax.plot(100 * (1 - tuning.within_cap), tuning.cost, **ring)
+    ax.plot([], "o", color="black", markersize=10, markerfacecolor="none", label="chosen")
     ax.axvline(100 * tunings[0].risk, label="the risk that was asked", **GUIDE)
     ax.set_xscale("symlog", linthresh=5, linscale=0.8)
     ax.set_xticks([0, 2, 5, 10, 20, 50, 100], ["0", "2", "5", "10", "20", "50", "100"])
-    ax.set(xlim=(-0.3, 100), xlabel="New runs that break a cap (%)")
+    ax.set(xlim=(-0.3, 100), xlabel="Chance of a breach (%; logarithmic above 5)")
     ax.set_ylabel(f"Median {LABELS[tunings[0].price].lower()}")
     legend(figure, [ax], axes is None)
     return figure

@@ -185,7 +185,8 @@ def ranking(benchmark: Benchmark, *, brief: bool = False) -> Table:
     metrics += ["movement", *["switches"] * (not brief), "seconds_per_decision"]
     metrics += ["entered"] * bool((benchmark.ranking()["entered"] < len(benchmark.parts)).any())
     metrics += ["missing"] * (not brief or bool(frame["missing"].any()))
-    return tabulate(frame, ["policy"], metrics, caption=benchmark._legend())
+    caption = " ".join([benchmark._legend(), *benchmark._untuned()])
+    return tabulate(frame, ["policy"], metrics, caption=caption)
 
 
 def chances(benchmark: Benchmark) -> Table:

@@ -3,6 +3,7 @@
 import copy
 import inspect
 import re
+import warnings
 from collections.abc import Callable, Mapping
 from difflib import get_close_matches
 from functools import cached_property, partial
@@ -44,8 +45,9 @@ Assumptions = Annotated[Literal["wary"] | Uncertainty, BeforeValidator(_assumpti
 class Policy(Spec):
     """A controller. With an estimator it is planned again from each new belief; without, once.
 
-    The controller is a name, a built-in object, a function or a class. Keywords beyond those
-    below are its options: `Policy("mpc", risk=0.05)` equals `Policy(MPC(risk=0.05))`.
+    The controller is a name, a built-in object, a function or a class. The policy's own keywords
+    are `estimator`, `every`, `delay`, `modulate`, `assumes`, `shield` and `tune`. Any other is an
+    option of the controller: `Policy("mpc", risk=0.05)` equals `Policy(MPC(risk=0.05))`.
     """
 
     controller: Any
@@ -82,7 +84,7 @@ class Policy(Spec):
         with under("controller"):
             own["controller"] = CONTROLLERS.find(own["controller"])
         for key in _YIELDING_KEYS:
-            if key in own and takes_option(own["controller"], key):
+            if key in own and _yields(own["controller"], key, own[key]):
                 settings[key] = own.pop(key)
         if not isinstance(own.get("options", {}), dict):
             raise InputError("needs a table such as { key = value }.", "options")
@@ -265,6 +267,24 @@ def estimator_for_run(policy: Policy) -> Estimator | Oracle | Reports:
 def takes_option(controller: Any, option: str) -> bool:
     """Whether a controller has an option of this name."""
     return bool({option, "**"} & set(map(canonical, _options_of(CONTROLLERS.find(controller)))))
+
+
+def _yields(controller: Any, key: str, value: Any) -> bool:
+    """Say whether a controller gets a key that every policy has too.
+
+    A ** parameter gets it with a warning, unless it holds ranges for options that are named.
+    """
+    named = set(map(canonical, _options_of(controller)))
+    if key in named or "**" not in named:
+        return key in named
+    if key == "tune" and isinstance(value, Mapping) and value and {*map(canonical, value)} <= named:
+        return False
+    warnings.warn(
+        f"`{key}` goes to the ** parameter of your controller, and so the policy has no {key}. "
+        "If it should, name the controller's options.",
+        stacklevel=3,
+    )
+    return True
 
 
 class _Option(NamedTuple):

@@ -232,7 +232,8 @@ class Scenario(Spec):
     def _goal_with_ladder(self) -> Goal:
         ladders = [p.abilities.levels for p in self.policies.values() if p.abilities.levels]
         shared = ladders and all(ladder == ladders[0] for ladder in ladders)
-        if self.goal.levels or not shared or len(self.model.dynamics.controls) == 1:
+        stated = self.goal.levels or self.goal.bare_level  # either says what a strength means
+        if stated or not shared or len(self.model.dynamics.controls) == 1:
             return self.goal
         return self.goal.replace(levels=ladders[0])
 

@@ -84,9 +84,11 @@ class Watched:
 
 
 def fullness(situation: Situation, stream: str = CASES, days: int = WEEK) -> float:
-    """Give the last days' reports as a share of those that go with the goal's tightest cap.
+    """Give the last days' mean count, over the count that is expected while a cap is just full.
 
-    It needs no filter, and has the same meaning in any scenario. Before any report it is 0.
+    The latter is that of a steady epidemic at the goal's tightest cap. For SIR it is ascertainment
+    x population x cap x gamma a day. So 1 has the same meaning in any scenario, and no filter is
+    needed. Before any report the result is 0.
     """
     watched = Watched.of(situation, stream)
     mean = watched.mean(watched.counts(situation), days)

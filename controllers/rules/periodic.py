@@ -95,5 +95,6 @@ class Periodic(RuleOnReports):
         return Plan(schedule.until(until), memory=(first, judged, opened, in_cycle))
 
     def _ranges(self, knowledge: Knowledge, goal: Goal, days: int) -> dict[str, Any]:
-        cycle = {"period": {"choices": [7, 14, 21]}, "open": [0, 7], "adapt": [True, False]}
+        periods = {"choices": [days for days in (7, 14, 21) if days >= self.open] or [self.period]}
+        cycle = {"period": periods, "open": [0, min(self.period, 7)], "adapt": [True, False]}
         return {"trigger": self._marks_to_try(knowledge, goal), **cycle}

@@ -66,5 +66,6 @@ class Tiers(RuleOnReports):
         return Plan(scale.order(levels, situation), memory=tier)
 
     def _ranges(self, knowledge: Knowledge, goal: Goal, days: int) -> dict[str, Any]:
-        shape = {"tiers": [1, 6], "ratio": [1.1, 4.0], "off": [0.2, 1.0], "strength": [0.5, 1.0]}
+        spacing = {} if len(self.on or ()) > 1 else {"tiers": [1, 6], "ratio": [1.1, 4.0]}
+        shape = spacing | {"off": [0.2, 1.0], "strength": [0.5, 1.0]}
         return {"on": self._marks_to_try(knowledge, goal), **shape}

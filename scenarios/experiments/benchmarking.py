@@ -1,5 +1,6 @@
 """The benchmark: policies ranked over problems that are each hard in another way."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Any, Self
 
 import pandas as pd
 
-from ...controllers import Situation, towards
+from ...controllers import Goal, Situation, towards
 from ...inputs.errors import InputError, under
 from ...inputs.spec import look_up
 from .. import files
@@ -47,7 +48,8 @@ class Benchmark(Collection):
         interval.
 
         `kept` counts the problems on which it kept the promise. Only there does its cost count. Its
-        `rank` is 1 more than the number of policies that surely beat it, so ties share a rank.
+        `rank` is 1 more than the number of policies that surely beat it, so ties share a rank, but
+        it is never better than that of a policy with a higher score.
         Equal scores are listed by least harm: the share within the cap, the excess, and the cost.
         """
         table = self._overall.drop(list(REFERENCES), errors="ignore")
@@ -97,7 +99,10 @@ class Benchmark(Collection):
         names = score_files.new_names(list(pairs.values()), [*self.policies, *other.policies])
         for name, part in added.items():
             both = pairs.get(name, (part,))
-            runs = min(each.manifest["scenario"]["runs"] for each in both)
+            runs, *more = sorted({each.manifest["scenario"]["runs"] for each in both})
+            if more:
+                lost = f"one side has only {runs} runs of '{name}', so the other's are cut to that."
+                warnings.warn(lost, stacklevel=2)
             present = parts[name].policies if name in parts else []
             new = {n: names.get(n, n) for n in part.policies if names.get(n, n) not in present}
             part = score_files.chosen(part, new, runs)
@@ -188,21 +193,38 @@ class Benchmark(Collection):
         return self.ranking()[[*shown, "cost_ratio", "movement"]]
 
     def _remarks(self) -> list[str]:
-        return [*super()._remarks(), self._legend(), "Each problem's rows are in .summary()."]
+        said = [*super()._remarks(), self._legend(), *self._untuned()]
+        return [*said, "Each problem's rows are in .summary()."]
+
+    def _untuned(self) -> list[str]:
+        """Say which policies kept their options throughout, while some rivals were tuned."""
+        tuned = {name for part in self.parts for name in part.manifest.get("tuned", ())}
+        built_in = {*suites.built_in_policies("field", Goal()), *REFERENCES}
+        fixed = [name for name in self.policies if name not in tuned | built_in]
+        if not (fixed and tuned & {*self.policies}):
+            return []
+        return [
+            f"The same options served on every problem for {', '.join(fixed)}, while other rules "
+            "were tuned on each. A policy that is entered with `tune` gets the same budget."
+        ]
 
     def _legend(self) -> str:
         blind = [name for name, own in self._by_name().items() if reference_of(own) != REFERENCE]
         runs: int = min(part.manifest["scenario"]["runs"] for part in self.parts)
-        few = f" With only {runs} runs of each problem, the verdicts are rough."
+        absent = bool((self.ranking()["entered"] < len(self.parts)).any())
+        few = f" With only {runs} runs of a problem, the verdicts are rough."
         return (
-            'A policy has "kept" the promise on a problem if it keeps the caps in about 95% of '
-            "runs, and any final size in half. Only there does it score: 0 at the cost of locking "
-            "down for ever, and 1 at the reference's. The reference is MPC that knows the truth "
-            "and leaves no margin, so noise takes it slightly over the cap"
+            'A problem counts as "kept" unless the runs show that the policy keeps the caps in '
+            "under 95% of them, or a limit on the final size in under half. Only there does it "
+            "score: 0 at the cost of locking down for ever, and 1 at the reference's. The "
+            f"reference, {REFERENCE}, is MPC that knows the truth. It rides the cap with no "
+            "margin, so noise often takes it over"
             + (f"; on {', '.join(blind)} it is MPC at risk 0.05" if blind else "")
-            + ". The cost is the problem's objective, if it has one. The mean score has its 95% "
-            "interval, and policies that cannot be told apart share a rank. Movement is the sum of "
-            "all changes of level." + few * (runs < _ENOUGH_RUNS)
+            + ". The cost is the problem's objective, if it has one, and the cost ratio is the "
+            "median over runs. The mean score has its 95% interval, and policies that cannot be "
+            "told apart share a rank. Movement is the sum of all changes of level."
+            + (" A problem that a policy did not enter counts as 0." if absent else "")
+            + (few if runs < _ENOUGH_RUNS else "")
         )
 
     def _seal(self, path: Path) -> None:
@@ -245,7 +267,8 @@ def benchmark(
         runs: Runs of each scenario. Left out: 20, or 200 for the field suite.
         seed: The seed of each scenario.
         built_in: Whether to rank the suite's built-in policies too. The references always run.
-        suite: "classic" or "field".
+        suite: "classic", or "field": uncertain-outbreak, ladder, open-ended, winter, untold-lag,
+            untold-fatigue, network, patchy-reports, vaccine-race and schools.
         stored: Whether to take the built-in policies' runs from the stored scores, where those have
             the same problem, seed and runs.
 
@@ -269,7 +292,7 @@ def benchmark(
             raise InputError(f"'{clash}' is the name of a built-in entrant. Choose another.")
         entrants = {n: policy for n, policy in entrants.items() if posed.admits(policy)}
         entrants |= suites.references(suite, scenario)
-        if shipped and (part := _stored_part(shipped, name, posed.scenario)):
+        if shipped and (part := _stored_part(shipped, name, posed)):
             taken[name], entrants = score_files.chosen(part, {n: n for n in entrants}, runs), {}
         try:
             if entrants or own:
@@ -325,12 +348,13 @@ def _problems(given: Any) -> dict[str, Scenario]:
     return found
 
 
-def _stored_part(shipped: Benchmark, name: str, scenario: Scenario) -> Results | None:
+def _stored_part(shipped: Benchmark, name: str, posed: Posed) -> Results | None:
     part = shipped._by_name().get(name)
-    if part is None or scenario.runs > part.manifest["scenario"]["runs"]:
+    if part is None or posed.scenario.runs > part.manifest["scenario"]["runs"]:
         return None
-    ours = score_files.problem_of(manifest.describe(scenario, 0))
-    return part if ours == score_files.problem_of(part.manifest) else None
+    ours = score_files.problem_of(manifest.describe(posed.scenario, 0))
+    every = part.manifest["scenario"]["policies"][reference_of(part)].get("every")
+    return part if (ours, posed.every) == (score_files.problem_of(part.manifest), every) else None
 
 
 def _strongest(belief: None, situation: Situation) -> Any:

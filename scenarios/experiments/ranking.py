@@ -60,7 +60,10 @@ class Scores(NamedTuple):
         return pd.DataFrame(chances, pd.Index(self.policies, name="policy"), self.policies)
 
     def table(self, ranked: Sequence[str]) -> pd.DataFrame:
-        """Give each score with its interval, and as its rank 1 more than those that beat it."""
+        """Give each score with its interval and its rank, which is 1 more than those that beat it.
+
+        A wide interval is seldom surely beaten, so nobody ranks above a policy that scored more.
+        """
         means, tail = self.values.mean(axis=1), (1 - CONFIDENCE) / 2
         low, high = np.quantile(means[1:], [tail, 1 - tail], axis=0)
         columns = {"score": means[0], "score_low": low, "score_high": high}
@@ -69,7 +72,9 @@ class Scores(NamedTuple):
         )
         beaten_by = (self.chances().loc[list(ranked)] > 1 - tail).sum()
         has_rank = (table["score"] >= _LEAST_SCORE) & table.index.isin(ranked)
-        table.insert(0, "rank", (1 + beaten_by).where(has_rank))
+        scores, ranks = table["score"], (1 + beaten_by).where(has_rank)
+        ranks = scores.map(lambda own: ranks[scores >= own].max())
+        table.insert(0, "rank", ranks.where(has_rank))
         return table
 
 

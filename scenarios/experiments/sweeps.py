@@ -109,6 +109,10 @@ def sweep(
     axes = {key: _labelled(key, given) for key, given in over.items()}
     if len(set(map(canonical, axes))) < len(axes):
         raise InputError("names a key twice. List all its values in one.", "over")
+    for name, policy in scenario.policies.items():
+        tuned = policy.tune if isinstance(policy.tune, dict) else ()
+        for key in {canonical(f"policies.{name}.{own}") for own in tuned} & {*map(canonical, axes)}:
+            raise InputError("is tuned, which would undo the sweep. Take it out of `tune`.", key)
     points = math.prod(map(len, axes.values()))
     if not axes or points > limits.SWEEP_POINTS:
         raise InputError(

@@ -121,7 +121,9 @@ def pen(index: int, **more: Any) -> dict[str, Any]:
 
 def marker(index: int) -> str:
     """That policy's marker, so that colour is not the only cue."""
-    return _MARKERS[index % len(_MARKERS)]
+    return _MARKERS[
+        (index + index // len(PALETTE)) % len(_MARKERS)
+    ]  # a colour returns with another
 
 
 def printable(text: object) -> str:

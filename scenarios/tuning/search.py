@@ -159,7 +159,7 @@ class Tuner:
                 f"{self.name}: no setting that was tried surely meets the goal. The nearest "
                 f"keeps the caps in {caps:.1%} of new runs, where {1 - self.risk:.1%} were asked"
                 + (f", and the other limits in {rest:.0%}, where half were" if others else "")
-                + ". Widen the ranges, or allow more trials."
+                + ". Widen the ranges, or allow more trials and runs."
             )
         if outcome.failed:
             said.append(f"{self.name}: {outcome.failed} of its new runs failed: {outcome.error}")

@@ -48,7 +48,8 @@ class Tuning:
     risk: float
     """The share of runs that was allowed to break a cap."""
     trials: pd.DataFrame
-    """A row for each trial: its options, and how it did on the training runs."""
+    """A row for each trial: its options, and how it did on the training runs. A sixth more than
+    were asked for aim at higher risks, for the frontier."""
     frontier: pd.DataFrame
     """Options from the safest to the cheapest, each with its `cost` and its chance of a `breach`
     on the new epidemics."""
@@ -161,6 +162,12 @@ def _tuning(search: Tuner, best: Trial, frontier: list[Trial], price: str) -> Tu
     if failed := [own for own in search.tried if own.outcome.failed]:
         first = f"With {failed[0].options}: {failed[0].outcome.error}"
         remarks.append(f"{len(failed)} trials had errors, which count as breaches. {first}")
+    cheaper = [own.outcome for own in frontier if own.outcome.cost < best.outcome.cost]
+    if any(outcome.breach <= search.risk for outcome in cheaper):
+        remarks.append(
+            "The frontier has a cheaper setting within the risk. It was passed over because it was "
+            "not surely safe on the training runs, or missed another limit. More `runs` can tell."
+        )
     if search.hides_truth:
         remarks.append("It was tuned without [truth], so the true plant may give other results.")
     account = search.account(best)

@@ -13,6 +13,8 @@ from epiloop.plant import InputError
 from epiloop.report import findings
 from epiloop.scenarios import Benchmark, Policy, Scenario, benchmark, run, sweep
 from epiloop.scenarios.experiments import scores, suites
+from epiloop.scenarios.experiments.benchmarking import _stored_part
+from epiloop.scenarios.experiments.ranking import Scores
 
 SMALL = Scenario(
     title="small",
@@ -51,6 +53,13 @@ def test_cost_counts_only_with_the_promise_and_a_tie_is_a_tie(result):
     assert "tie with “twin”" in findings.benchmark_headline(result)
 
 
+def test_a_wide_interval_earns_no_better_rank_than_a_higher_score_has():
+    values = np.tile([0.8, 0.5, 0.3], (101, 1, 1))
+    values[1:20, 0, 2] = 0.9  # so nobody surely beats the last
+    names = ["best", "second", "unsure"]
+    assert Scores(names, values > 0, values).table(names)["rank"].tolist() == [1, 2, 2]
+
+
 def test_neither_doing_nothing_nor_locking_down_for_ever_comes_first():
     both = ranked(4, idle=steady(0), lock=steady(0.8))
     assert both.ranking()["rank"].isna().all()
@@ -84,6 +93,7 @@ def test_a_rule_is_ranked_on_the_whole_field_suite_beside_the_stored_scores(tmp_
     ranking, summary = field.ranking(), field.summary()
     assert len(ranking) == 10 and not ranking["missing"].any()
     assert ranking["entered"][["mine", "least-time"]].tolist() == [10, 2]
+    assert "The same options served on every problem for mine, bare," in str(field)
     assert summary["reference"]["network", "mine"] == "reference-mpc"
     assert summary["cost"]["schools", "bare"] == pytest.approx(3 * 0.3 * 210)
     assert Benchmark.load(tmp_path).ranking()["score"].to_dict() == pytest.approx(
@@ -152,3 +162,16 @@ def test_printed_results_show_why_runs_are_missing():
     policies = {"over": Policy(lambda belief: 1.0, "reports")}
     for study in (run(SMALL.replace(runs=2, policies=policies)), ranked(2, **policies)):
         assert re.search("ERROR in over, .* ordered level 1.0, outside 0 to 0.8", repr(study))
+
+
+def test_stored_scores_serve_only_a_problem_with_the_same_days_between_decisions():
+    stored, scenario = Benchmark.load(scores.STORED), Scenario.load("untold-lag").replace(seed=1)
+    slower = scenario.replace(policies={"mpc": Policy("mpc", every=28)})
+    parts = [_stored_part(stored, "untold-lag", suites.Posed.of(s)) for s in (scenario, slower)]
+    assert [part is None for part in parts] == [False, True]
+
+
+def test_one_entrants_ladder_binds_no_other():
+    posed = suites.Posed.of(Scenario.load("vaccine-race"))
+    both = posed.entered({"pid": Policy("pid"), "mpc": Policy("mpc", levels=[{"distancing": 0.3}])})
+    assert both._goal_of(both.policies["pid"]).levels is None

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from epiloop.controllers import MPC
+from epiloop.controllers import MPC, Plan
 from epiloop.estimators import Belief
 from epiloop.inputs.errors import InputError
 from epiloop.plant import SIR, Schedule, simulate
@@ -151,3 +151,12 @@ def test_advice_hands_a_rule_the_real_counts():
     for day in (14, 28):
         counts = pd.Series(cases[:day], pd.date_range("2024-01-01", periods=day), name="new_cases")
         assert advise(counts, scenario).level == 0.7 * (day == 28)
+
+
+def test_a_rule_knows_the_population_and_can_remember():
+    def count_up(belief, situation):
+        decisions = (situation.memory or 0) + 1
+        return Plan(decisions * 5e4 / situation.population, memory=decisions)
+
+    levels = results_of(Policy(count_up, "reports"), runs=1).decisions["ordered"]
+    np.testing.assert_allclose(levels, 0.05 * np.arange(1, 13))

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 from epiloop.cli import main
 from epiloop.controllers import Abilities
 from epiloop.plant import InputError, sir
-from epiloop.scenarios import Policy, Results, Scenario, replay, run, tune
+from epiloop.scenarios import Policy, Results, Scenario, replay, run, sweep, tune
 from epiloop.scenarios.tuning.ranges import Range
 from epiloop.scenarios.tuning.trials import Trials
 
@@ -161,3 +161,26 @@ def test_the_command_writes_a_scenario_that_runs(tmp_path, monkeypatch, capsys):
     assert not stopped.value.code and (tmp_path / printed["folder"] / "frontier.pdf").exists()
     tuned = Scenario.load(tmp_path / printed["folder"] / "tuned.toml").policies["t"]
     assert tuned.controller.on == printed["policies"]["t"]["options"]["on"] and not tuned.tune
+
+
+def test_a_sweep_over_a_tuned_option_is_refused():
+    with pytest.raises(InputError, match="is tuned"):
+        sweep(problem(), {"policies.p.level": [0.1, 0.5]})
+
+
+def test_open_keywords_leave_ranges_to_the_policy_and_take_a_shield_only_with_a_warning():
+    def rule(belief, gain=1.0, **more):
+        return 0.0
+
+    assert Policy(rule, "ekf", tune={"gain": [1, 3]}).tune == {"gain": [1, 3]}
+    with pytest.warns(UserWarning, match="the policy has no shield"):
+        assert Policy(rule, "ekf", shield=0.05).options == {"shield": 0.05}
+
+
+@pytest.mark.parametrize(
+    "policy",
+    [Policy("tiers", on=[100, 300, 900], tune=True), Policy("periodic", period=5, tune=True)],
+)
+def test_declared_ranges_fit_the_options_that_are_given(policy):
+    scenario = problem().replace(days=14, policies={"p": policy})
+    assert not tune(scenario, trials=6, runs=1).trials["failed"].any()
