@@ -1,5 +1,6 @@
 """The names that publishers give to the same setting."""
 
+import re
 from collections.abc import Mapping
 from typing import TypeVar
 
@@ -24,6 +25,11 @@ def setting_name(name: str) -> str:
     """The usual name of a setting, or the given one if it is the user's own."""
     key = canonical(name).replace(" ", "_")
     return next((usual for usual, others in _SYNONYMS.items() if key in (usual, *others)), name)
+
+
+def words(heading: str) -> list[str]:
+    """Split a heading such as "PopMale_2020" into its words and numbers, in lower case."""
+    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).lower())
 
 
 def by_setting(table: Mapping[str, T]) -> dict[str, T]:

@@ -1,33 +1,28 @@
 """The people in each group, found in one row or one column of a table."""
 
 import math
-import re
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import compress
 
 from ..errors import InputError, suggest
 from .ages import band, is_numbering
+from .names import words
 from .sources import ContactTable, Entry, Reading, Rows, numbers, transposed
 
 YEARS = range(1900, 2101)  # a column that repeats one of these is a date, not a population
 TOTAL_TOLERANCE = 1e-4  # a published total differs from the sum of its parts by rounding only
 FEWEST_FOR_TOTAL = 8  # among fewer groups, one may well be as large as all the others
 MOST_CHOICES = 30  # as many as a message can list
-_MALE = {"m", "male", "males", "men", "h", "hommes", "hombres", "männer", "männlich", "maschi"}
+_MALE = {*words("m male males men h hommes hombres homens männer männlich maschi uomini mannen")}
 _FEMALE = {
-    "f",
-    "female",
-    "females",
-    "women",
-    "w",
-    "femmes",
-    "mujeres",
-    "frauen",
-    "weiblich",
-    "femmine",
+    *words("f female females women w femmes mujeres mulheres frauen weiblich femmine donne vrouwen")
 }
-_BOTH = re.compile(r"total|both|\ball\b|gesamt|ensemble|persons", re.IGNORECASE)
+_BOTH = {*words("t total totale totaal both sexes all gesamt insgesamt ensemble persons")}
+_AGE_ENDS = {"start", "end", "span", "width", "from", "to", "min", "max", "lower", "upper"}
+
+Column = tuple[list[str], list[Entry]]
+"""The headings of a column that may be the population, and its entry for each group."""
 
 
 @dataclass(frozen=True)
@@ -56,37 +51,16 @@ def find_population(table: ContactTable, reading: Reading) -> Population:
             places = places[1:] or places  # pandas heads a nameless column with 0
         labels = _names([rows[place] for place in places])
 
-    sexes = next((own for own in transposed([rows[p] for p in places]) if _both_sexes(own)), None)
-    select = reading.select
-    if (
-        labels
-        and sexes
-        and select
-        and (kept := [e.text.casefold() == select.casefold() for e in sexes]).count(True)
-    ):
-        places, labels, select = list(compress(places, kept)), list(compress(labels, kept)), None
+    if not places:
+        raise InputError("it holds only a total. Give the people in each group.")
+    blocks, keys = _blocks(rows, places, column) if found else ({(): places}, [])
+    labels = list(dict.fromkeys(labels)) if labels and keys else labels
     parts = []
-    for entries in _chosen(rows, places, column, select, reading):
+    for _, entries in _chosen(_columns(rows, blocks, {column, *keys}), reading):
         plain = table.delimiter == "," and not any("," in entry.text for entry in entries)
         parts.append(numbers(entries, reading.decimal or ("point" if plain else None), reading))
     people = [sum(each) for each in zip(*parts, strict=True)]
-    if in_rows := bool(labels and sexes and 2 * len(set(labels)) == len(labels)):
-        pairs = list(zip(labels or (), people, strict=True))
-        labels = list(dict.fromkeys(labels or ()))
-        people = [sum(count for own, count in pairs if own == label) for label in labels]
-    if in_rows or len(parts) > 1:
-        reading.notes.append("The two sexes are added up. For one of them, give select.")
     return Population(people if labels else _without_total(people, reading), labels)
-
-
-def _both_sexes(cells: Iterable[Entry | str]) -> bool:
-    names = {cell if isinstance(cell, str) else cell.text for cell in cells}
-    words = [
-        set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", n).lower())) for n in names
-    ]
-    return len(names) == 2 and any(
-        (one - other) & _MALE and (other - one) & _FEMALE for one, other in (words, words[::-1])
-    )
 
 
 def _numeric(rows: Rows) -> list[int]:
@@ -142,47 +116,109 @@ def _names(rows: Rows) -> list[str] | None:
     return None
 
 
-def _chosen(rows: Rows, places: list[int], ages: int, select: str | None, reading: Reading) -> Rows:
-    """Find the column of people, or one for each sex, among labels, years and row numbers."""
-    if not places:
-        raise InputError("it holds only a total. Give the people in each group.")
-    candidates = []
+def _blocks(
+    rows: Rows, places: list[int], ages: int
+) -> tuple[dict[tuple[str, ...], list[int]], list[int]]:
+    """Split rows whose ages repeat by the columns that tell them apart, such as sex and year."""
+    order = list(dict.fromkeys(rows[place][ages].text for place in places))
+    places = sorted(places, key=lambda place: order.index(rows[place][ages].text))
+    blocks: dict[tuple[str, ...], list[int]] = {(): places}
+    keys: list[int] = []
+    for key in sorted(range(len(rows[0])), key=lambda key: rows[places[0]][key].is_number):
+        finer = defaultdict(list)
+        for place in places:
+            finer[tuple(rows[place][k].text for k in (*keys, key))].append(place)
+        whole = all({rows[p][ages].text for p in own} == {*order} for own in finer.values())
+        if whole and len(finer) > len(blocks):
+            blocks, keys = finer, [*keys, key]
+    if keys and len(blocks) * len(order) < len(places):
+        raise InputError("some rows have the same age and the same labels. Give each once.")
+    return blocks, keys
+
+
+def _columns(rows: Rows, blocks: dict[tuple[str, ...], list[int]], taken: set[int]) -> list[Column]:
+    """Find the columns of numbers in each block, less years, row numbers and the ends of bands."""
+    places = sorted(place for own in blocks.values() for place in own)
+    found, above = [], [""] * places[0]
     for position, column in enumerate(transposed(rows)):
-        entries = [column[place] for place in places]
-        if position != ages and 2 * sum(entry.is_number for entry in entries) >= len(entries):
-            candidates.append(([e.text for e in column[: places[0]] if e.text], entries))
-    candidates = [pair for pair in candidates if not _is_label(pair[1])] or candidates
-    if not candidates:
+        if position not in taken and 2 * sum(column[p].is_number for p in places) >= len(places):
+            # A merged heading stands only over the first of its columns.
+            above[-1:] = [""] * bool(above)
+            above = [entry.text or left for entry, left in zip(column, above, strict=False)]
+            found.append((list(filter(None, above)), column))
+    found = [
+        pair for pair in found if not _is_label(pair[0], [pair[1][p] for p in places])
+    ] or found
+    if not found:
         raise InputError("no row or column holds a number for each group.")
-    names = [" ".join(heads) for heads, _ in candidates]
+    return [
+        ([*key, *(heads if len(found) > 1 or not key else ())], [column[p] for p in own])
+        for key, own in blocks.items()
+        for heads, column in found
+    ]
+
+
+def _chosen(columns: list[Column], reading: Reading) -> list[Column]:
+    """Give the columns that add up to the population. `select` may join several with "+"."""
+    select = reading.select
     if select is not None:
-        candidates = [
+        named = {" ".join(column[0]).casefold(): column for column in columns}
+        parts = [part.strip() for part in select.casefold().split("+")]
+        if len(parts) > 1 and named.keys() >= {*parts}:
+            return [named[part] for part in dict.fromkeys(parts)]
+        names = [name for name, _ in _populations(columns) if name]
+        columns = [
             (heads, entries)
-            for heads, entries in candidates
-            if select.casefold() in (head.casefold() for head in (*heads, " ".join(heads)))
-        ]
-        if not candidates:
-            choices = suggest(select, filter(None, names)) if len(names) <= MOST_CHOICES else ""
-            raise InputError(f"no row or column of people is named '{select}'. {choices}".strip())
-        names = [" ".join(heads) for heads, _ in candidates]
-    sexes = [pair for pair, name in zip(candidates, names, strict=True) if not _BOTH.search(name)]
-    if len(sexes) == 2 and _both_sexes(" ".join(heads) for heads, _ in sexes) and select is None:
-        return [entries for _, entries in sexes]
-    if select is None and len(names) == 1 and names[0].lower() in _MALE | _FEMALE:
-        reading.notes.append(f"Only '{names[0]}' has numbers, which may be one sex alone.")
-    if len(candidates) > 1:
-        remedy = (
-            f"Choose one with the keyword select: {', '.join(map(repr, names[:MOST_CHOICES]))}."
-            if all(names)
-            else "Keep one. If commas here are decimal marks, write points instead."
+            for heads, entries in columns
+            if select.casefold() in map(str.casefold, (*heads, " ".join(heads)))
+        ] or [column for column in columns if _without_sex(column[0]) == " ".join(words(select))]
+        if not columns:
+            hint = suggest(select, names) if len(names) <= MOST_CHOICES else ""
+            raise InputError(f"no row or column of people is named '{select}'. {hint}".strip())
+    choices = _populations(columns)
+    if len(choices) > 1:
+        names = [name for name, _ in choices[:MOST_CHOICES]]
+        remedy = "Keep one. If commas here are decimal marks, write points instead."
+        if all(names):
+            remedy = f"Choose one with the keyword select: {', '.join(map(repr, names))}."
+        if all(names) and len(columns) == len(choices) and names[0] not in map(str, YEARS):
+            remedy += f" To add up parts, such as sexes, join them: '{'+'.join(names[:2])}'."
+        raise InputError(f"{len(choices)} rows or columns could be the population. {remedy}")
+    name, chosen = choices[0]
+    if len(chosen) > 1:
+        reading.notes.append("The two sexes are added up. For one of them, give select.")
+    elif select is None and name.lower() in _MALE | _FEMALE:
+        reading.notes.append(f"Only '{name}' has numbers, which may be one sex alone.")
+    return chosen
+
+
+def _populations(columns: list[Column]) -> list[tuple[str, list[Column]]]:
+    """Name each population that could be meant. Two that differ only in their sex are one."""
+    alike, found = defaultdict(list), []
+    for column in columns:
+        alike[_without_sex(column[0])].append(column)
+    for name, own in alike.items():
+        male, female = (
+            [column for column in own if sex & {*words(" ".join(column[0]))}]
+            for sex in (_MALE, _FEMALE)
         )
-        raise InputError(f"{len(candidates)} rows or columns could be the population. {remedy}")
-    return [candidates[0][1]]
+        if len(male) == len(female) == 1 and male != female:
+            pair = male + female
+            found.append((name or "+".join(" ".join(heads) for heads, _ in pair), pair))
+        else:
+            found += [(" ".join(column[0]), [column]) for column in own]
+    return found
 
 
-def _is_label(entries: Sequence[Entry]) -> bool:
-    texts = [entry.text for entry in entries]
-    return is_numbering(texts) or (len(set(texts)) == 1 and texts[0] in map(str, YEARS))
+def _without_sex(heads: list[str]) -> str:
+    neutral = {*_MALE, *_FEMALE, *_BOTH, "pop", "population"}
+    return " ".join(word for word in words(" ".join(heads)) if word not in neutral)
+
+
+def _is_label(heads: list[str], entries: Sequence[Entry]) -> bool:
+    texts, said = [entry.text for entry in entries], {*words("".join(heads[-1:]))}
+    is_year = len(set(texts)) == 1 and texts[0] in map(str, YEARS)
+    return is_year or is_numbering(texts) or bool("age" in said and said & _AGE_ENDS)
 
 
 def _without_total(people: list[float], reading: Reading) -> list[float]:

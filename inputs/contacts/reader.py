@@ -56,7 +56,7 @@ def read_contacts(
         transpose: whether the given matrices have the person in the column.
         ages: the lower ends of the matrices' own groups, where they have no labels.
         sheet: the sheet to read, or one each for "matrices", "population" or a setting.
-        select: the population's column or row, where its table has several.
+        select: the population's column or row, where its table has several. "A+B" adds two up.
         decimal: the decimal mark, where the numbers leave it open.
     """
     # These bring in pandas, which holding contacts does not need.

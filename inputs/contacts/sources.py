@@ -117,12 +117,17 @@ def transposed(rows: Rows) -> Rows:
     return [list(column) for column in zip(*rows, strict=True)]
 
 
-def numbers(entries: Sequence[Entry], decimal: str | None, reading: Reading) -> list[float]:
-    """The entries' values. With no `decimal`, the entries must show their decimal mark."""
+def require_numbers(entries: Iterable[Entry]) -> None:
+    """Refuse the first entry that is not a number, by its line."""
     for entry in entries:
         if not entry.is_number:
             what = f"{entry.text!r} is not a number" if entry.text else "a number is missing"
             raise InputError(f"line {entry.line}: {what}. Fill every cell, with 0 for none.")
+
+
+def numbers(entries: Sequence[Entry], decimal: str | None, reading: Reading) -> list[float]:
+    """The entries' values. With no `decimal`, the entries must show their decimal mark."""
+    require_numbers(entries)
     notes: list[str] = []
     values = read_counts(
         [(e.line, e.cell) for e in entries], [0] * len(entries), (), None, _options(decimal), notes

@@ -29,6 +29,9 @@ def saved(table, folder, **options):
         WIDE.rename(columns={"M": "PopMale", "F": "PopFemale"}).assign(PopTotal=PEOPLE),
         WIDE.set_index("Age").T.rename({"M": "Men", "F": "Women"}).reset_index(),
         WIDE.melt("Age", var_name="sex", value_name="people"),
+        WIDE.assign(T=PEOPLE).melt("Age").sort_values("value"),
+        WIDE.set_axis(["Leeftijd", "Mannen", "Vrouwen"], axis=1),
+        WIDE.set_axis(["eta", "Uomini", "Donne"], axis=1).assign(AgeStart=[0, 20, 65]),
     ],
 )
 def test_a_pyramid_by_sex_is_added_up(pyramid, tmp_path):
@@ -55,6 +58,57 @@ def test_one_sex_can_be_selected(pyramid, tmp_path):
 def test_a_long_table_is_the_same_matrix(table, index, tmp_path):
     for source in (saved(table, tmp_path, index=index), table):
         assert read_contacts(source, PEOPLE).total.tolist() == MATRIX.to_numpy().tolist()
+
+
+BY_YEAR = pd.concat([WIDE.assign(year=2019, M=1), WIDE.assign(year=2020)])
+
+
+@pytest.mark.parametrize(
+    ("table", "select"),
+    [
+        (BY_YEAR, "2020"),
+        (BY_YEAR.melt(["year", "Age"]), "2020"),
+        (BY_YEAR.assign(n=BY_YEAR["M"] + BY_YEAR["F"])[["year", "Age", "n"]], "2020"),
+        (WIDE.set_axis(["Age", "M 2020", "F 2020"], axis=1).assign(M2019=1, F2019=2), "2020"),
+        (WIDE.set_axis(["Age", "Miehet", "Naiset"], axis=1), "Miehet+Naiset"),
+        (WIDE.set_axis(["Age", 1, 2], axis=1).melt("Age", var_name="sex"), "1+2"),
+    ],
+)
+def test_the_hint_for_several_populations_leads_to_a_whole_one(table, select, tmp_path):
+    with pytest.raises(InputError, match=re.escape(repr(select))):
+        read_contacts(MATRIX, file := saved(table, tmp_path))
+    assert list(read_contacts(MATRIX, file, select=select).groups.values()) == PEOPLE
+
+
+@pytest.mark.parametrize(
+    "factors",
+    [
+        {"rate": 1, "lower": 0.5, "upper": 2},
+        {"m": 1, "n_participants": 100},
+        {"n_contacts": 100, "n_participants": 10, "mean": 1},
+        {"home": 0.4, "total": 1, "work": 0.6},
+    ],
+)
+def test_the_mean_is_found_among_other_numbers(factors):
+    table = LONG[["person", "contact"]].assign(**{n: f * LONG.contacts for n, f in factors.items()})
+    assert (read_contacts(table, PEOPLE).total == MATRIX.to_numpy()).all()
+
+
+def test_columns_that_leave_the_mean_open_are_refused():
+    with pytest.raises(InputError, match="'contacts', 'participants' all hold numbers"):
+        read_contacts(LONG.assign(contacts=range(50, 59), participants=20), PEOPLE)
+    table = LONG.rename(columns={"contacts": "home"}).assign(Work=0.5)
+    with pytest.raises(InputError, match='"home": FILE, "Work": FILE'):
+        read_contacts(table, PEOPLE)
+    contacts = read_contacts({"home": table, "Work": table}, PEOPLE)
+    assert (contacts["work"] == 0.5).all() and (contacts["home"] == MATRIX.to_numpy()).all()
+
+
+@pytest.mark.parametrize("row", [0, 3, 6])
+def test_a_long_table_names_the_line_without_a_value(row, tmp_path):
+    table = LONG.assign(contacts=LONG["contacts"].mask(LONG.index // 3 == row // 3))
+    with pytest.raises(InputError, match=f"line {row + 2}: 'NA' is not a number"):
+        read_contacts(saved(table, tmp_path, na_rep="NA"), PEOPLE)
 
 
 def test_a_long_table_of_several_settings(tmp_path):
