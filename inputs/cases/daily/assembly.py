@@ -236,7 +236,8 @@ def by_day(
         if len(same) == 1:
             continue
         timed = len({report.moment for report in same}) == len(same)
-        if options.combine == "sum":
+        split_week = timed and timeline.by_week and kind == "weekly" and not options.combine
+        if options.combine == "sum" or split_week:
             values[day] = sum(report.value for report in same)
             repair = "Added up the rows"
         elif options.combine == "last" or (timed and kind in ("cumulative", "prevalence")):

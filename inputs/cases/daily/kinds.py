@@ -12,20 +12,24 @@ from ..options import Kind
 _CUMULATIVE = r"n?cum|n?cumul\w*|kum|kumul\w*|ac+umula\w*|running total|to date|so far"
 _NEW = (
     r"new(?! (york|jersey|mexico|hampshire|zealand|south|brunswick|caledonia|delhi|guinea))"
-    r"|daily|weekly|per (day|week)|incid|inciden\w+|onsets?|neue?|neuinfekt\w+|nuov[io]|nuev[oa]s"
+    r"|incid|inciden\w+|onsets?|neue?|neuinfekt\w+|nuov[io]|nuev[oa]s"
     r"|nov[oa]s|nouveaux|nieuwe|variazione|change|increase"
 )
+_PERIODIC = r"daily|weekly|per (day|week)"  # of new cases, unless the name is one of a prevalence
 # The Italian civil protection's "totale positivi" are those who are positive at present.
 _PREVALENCE = (
     r"prevalen\w+|active|aktive?|activos|actifs|current|currently|attualmente|in bed|in hospital"
     r"|occupied|occupancy|ricoverati|ospedalizzati|terapia intensiva|totale positivi$"
     r"|in (icu|resp|ecmo|intensive care|critical care|hosp\w*)|total in$"
+    r"|\w*belegung|belegte?|aktuelle?"
 )
 # Patients who are in a ward, unless the name goes on to speak of events or the counts only rise.
+_BEDS = r"beds?|bedden|betten|inpatients?|census"
 _WARDS = (
-    r"rea|icu|uci|ccu|hosp|intensiv\w*|critical care|beds?|inpatients?|ventilat\w+|hospitali[sz]ed"
+    rf"{_BEDS}|rea|reanimation|icu|uci|ccu|hosp|hospital(?= (cases|patients)|$)|intensiv\w*"
+    r"|critical care|soins critiques|ventilat\w+|hospitali[sz](ed|ados|es)|internados"
 )
-_EVENTS = r"admi\w+|entr\w+|ingres\w+|aufnahme\w*|deaths?|died|discharg\w+|cases?"
+_EVENTS = r"admi\w+|entr\w+|ingres(?!ad)\w+|aufnahme\w*|deaths?|died|discharg\w+"
 _TOTAL = r"(total[e]?|gesamt) \w+|\w+ (total[ei]?|totales|gesamt|insgesamt)"
 
 # What a series must be like to pass for a running total with corrections.
@@ -45,7 +49,13 @@ def named_kind(title: str) -> Kind | None:
         return "cumulative"
     if mentions(title, _NEW):
         return "daily"
-    return "prevalence" if mentions(title, _PREVALENCE) else None
+    if not mentions(title, _EVENTS) and mentions(title, _PREVALENCE):
+        return "prevalence"
+    return "daily" if mentions(title, _PERIODIC) and not _names_a_ward(title) else None
+
+
+def _names_a_ward(title: str) -> bool:
+    return mentions(title, _WARDS) and not mentions(title, _EVENTS)
 
 
 def infer_kind(
@@ -72,7 +82,12 @@ def infer_kind(
         kind, reason = "cumulative", "the sum over the file's regions keeps rising"
     elif not counts.any():
         kind, reason = "daily", "every count is zero"
-    elif not grows and mentions(title, _WARDS) and not mentions(title, _EVENTS):
+    elif not grows and _names_a_ward(title):
+        if mentions(title, f"{_PERIODIC}|cases?") and not mentions(title, _BEDS):
+            raise InputError(
+                f"{name} could count the patients who are there, or those who are new. Give "
+                "--kind prevalence, or --kind daily (or weekly)."
+            )
         kind, reason = "prevalence", "it is named for a ward, and so counts the patients there"
     elif not grows:
         kind, reason = "daily", "it falls too much for a running total"
