@@ -14,10 +14,11 @@ from ...estimators.fitting.optimum import Method
 from ...estimators.fitting.precision import Precision, listed
 from ...estimators.fitting.record import Day
 from ...estimators.fitting.walk import scale_of
+from ...inputs.cases.choice.regions import ALSO_NAMED
 from ...inputs.errors import InputError, under
 from ...inputs.spec import look_up
-from ...plant import Reporting
-from ...plant.models.model import parameter_values
+from ...plant import Model, Reporting
+from ...plant.models.model import parameter_values, refusal
 from ...plant.numerics import interrupts
 from ..execution.tasks import one_thread_each
 from ..results import folder
@@ -32,6 +33,8 @@ from .starting_scenario import StartingScenario, anchored_cases
 
 _NOTABLE_IMMUNITY = 0.1
 """A share infected from which immunity visibly slows a wave."""
+_JUST_OVER_ONE = 1.001
+"""A parameter is a share if its model refuses this value."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -194,7 +197,7 @@ def fitted(
         fit=FitRecord(
             columns=columns,
             reading=asked if "column" in asked else {},
-            region=observed.series.region,
+            region=ALSO_NAMED.join(observed.regions) or None,
             where=(where,) if isinstance(where := reading.get("where") or (), str) else where,
             population=result.model.population,
             levels=levels is not None,
@@ -206,6 +209,8 @@ def fitted(
     )
 
     estimates = precision.estimates(coverage, "dispersion" in free)
+    for name, own in estimates.items():
+        estimates[name] = own._replace(high=_at_most(curve.model, name, own.high))
     table = pd.DataFrame(list(estimates.values()), pd.Index(list(estimates), name="quantity"))
     if calendar.origin:
         table = table.rename(
@@ -239,6 +244,12 @@ def fitted(
         history,
     )
     return found, precision
+
+
+def _at_most(model: Model, name: str, high: float) -> float:
+    """Give an interval's upper end, or 1 if it passes that for a parameter that is a share."""
+    beyond = name in model.parameter_names and high > 1 and refusal(model, {name: high})
+    return 1.0 if beyond and refusal(model, {name: _JUST_OVER_ONE}) else high
 
 
 def _curves(precision: Precision, coverage: float) -> dict[str, pd.DataFrame]:
@@ -315,7 +326,8 @@ def _assumptions(starting: StartingScenario, attempt: Attempt, begins: int) -> l
     for name, centre in zip(curve.quantities, np.exp(curve.start), strict=False):
         if name in curve.priors:
             factor = np.exp(stats.norm.ppf(0.95) * curve.priors[name])
-            ranges.append(f"{name} {centre / factor:.2g} to {centre * factor:.2g}")
+            high = _at_most(model, name, centre * factor)
+            ranges.append(f"{name} {centre / factor:.2g} to {high:.2g}")
     if curve.anchor and ranges:
         centre = curve.per_infection(curve.anchor.series, curve.start[None])[0]
         factor = np.exp(stats.norm.ppf(0.95) * curve.anchor.sd)

@@ -54,6 +54,12 @@ class Observed(NamedTuple):
     def simulated(self) -> bool:
         return self.calendar.by_end
 
+    @property
+    def regions(self) -> list[str]:
+        """The places that the series name, each once."""
+        named = (each.region for each in (self.series, *self.others.values()))
+        return list(dict.fromkeys(filter(None, named)))
+
     def records(self, zero: int, first: int, last: int | None) -> list[Record]:
         """Each series that has counts between two positions, on the days of a model from `zero`."""
         last = self.last if last is None else last
@@ -116,7 +122,7 @@ def observe(source: Any, reading: Mapping[str, Any], scenario: Scenario) -> Obse
     given = {name: value for name, value in reading.items() if value is not None}
     incomplete = given.pop("incomplete", None)
     observed = _observed(source, given, scenario)
-    check_region(scenario, observed.series.region, given.get("where"))
+    check_region(scenario, observed.regions, given.get("where"))
     return observed._replace(screening=Screening.chosen(scenario, incomplete, observed.simulated))
 
 
@@ -233,9 +239,10 @@ def _read(source: Any, reading: Mapping[str, Any], scenario: Scenario) -> CaseSe
         for name in reading:
             raise InputError(f"the series is read already, so {name} has no effect. Leave it out.")
         return source
-    if scenario.fit and scenario.fit.region and not reading.keys() & {"region", "where"}:
-        with suppress(InputError):
-            return read_cases(source, region=scenario.fit.region, **reading)
+    if scenario.fit and scenario.fit.region and "region" not in reading:
+        for where in dict.fromkeys((tuple(scenario.fit.where), ())):
+            with suppress(InputError):
+                return read_cases(source, region=scenario.fit.region, **{"where": where, **reading})
     return read_cases(source, **reading)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...estimators.fitting.record import Record
 from ...inputs import limits
+from ...inputs.cases.choice.regions import ALSO_NAMED
 from ...inputs.errors import InputError
 from ...inputs.spec import canonical
 from ...inputs.text import decode, read_limited
@@ -102,21 +103,31 @@ def placeholders(scenario: Scenario, record: FitRecord) -> list[str]:
     return [key for key, given in record.placeholders.items() if value(key) == given]
 
 
-def check_region(scenario: Scenario, region: str | None, where: Sequence[str] | str | None) -> None:
+def check_region(
+    scenario: Scenario, regions: Sequence[str], where: Sequence[str] | str | None
+) -> None:
     """Refuse the counts of one region beside the population of another."""
     fit = scenario.fit
     if fit is None or fit.population != scenario.model.population:
         return
 
-    def places(region: str | None, conditions: Sequence[str]) -> dict[str, str]:
-        pairs = (text.partition("=")[::2] for text in conditions)
-        return {canonical(k): v.strip() for k, v in pairs} | ({"": region} if region else {})
+    def values(conditions: Sequence[str]) -> dict[str, str]:
+        return {canonical(k): v.strip() for k, _, v in (c.partition("=") for c in conditions)}
 
-    ours = places(fit.region, fit.where)
-    theirs = places(region, [where] if isinstance(where, str) else where or ())
-    for key in sorted(ours.keys() & theirs.keys()):
-        if ours[key].casefold() != theirs[key].casefold():
+    def names(*places: str) -> set[str]:
+        return {name.casefold() for place in places for name in place.split(ALSO_NAMED)}
+
+    ours, theirs = values(fit.where), values([where] if isinstance(where, str) else where or ())
+    pairs = [(ours[key], theirs[key]) for key in sorted(ours.keys() & theirs.keys())]
+    pairs += [
+        (fit.region, region)
+        for region in regions
+        if fit.region and not names(region) <= names(fit.region, *ours.values())
+    ]
+    for fitted, given in pairs:
+        if not names(fitted) <= names(given):
             raise InputError(
-                f"the scenario was fitted to {ours[key]}, with {fit.population:,} people, but "
-                f"these counts are for {theirs[key]}. Fit those, or at least set model.population."
+                f"the scenario was fitted to {fitted}, with {fit.population:,} people, but these "
+                f"counts are for {given}. Fit those, or at least set model.population. If it is "
+                f"the same place, set fit.region to '{fitted}{ALSO_NAMED}{given}'."
             )

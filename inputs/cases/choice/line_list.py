@@ -12,7 +12,7 @@ from ..layout.table import CaseTable
 from ..layout.timeline import Clock, agreeing, date_clocks, find_clock, read_timeline
 from ..notation.cells import Row, listing, matches, mentions, plural, quote, sample, text
 from ..options import Options
-from .regions import select_rows
+from .regions import place_of, select_rows
 from .reports import ReportedCount, Selection
 
 _ONSET = r"\w*onset\w*|sympt\w+|sintom\w+|erkrank\w+|ziektedag|発症\w*|发病\w*|발병\w*|증상\w*"
@@ -66,7 +66,8 @@ def count_rows(table: CaseTable, options: Options, notes: list[str]) -> Selectio
     last = max(days, key=days.__getitem__)
     lines.setdefault(days[last], last)  # a region's days run on for as long as the list does
     reports = [ReportedCount(day, tally[day], line) for day, line in sorted(lines.items())]
-    return Selection({"": reports}, timeline, None, region, "", tallied=True)
+    place = place_of(table, rows, kept, named, region)
+    return Selection({"": reports}, timeline, None, place, "", tallied=True)
 
 
 def _holds(rows: Sequence[Row], columns: Sequence[int], name: str) -> bool:

@@ -14,6 +14,7 @@ from .overlaps import TIER_WORDS
 
 _PLACE_WORDS = rf"{GROUP_WORDS}|\w*region\w*|countr\w+|provinc\w+|\w*land|\w*kreis"
 _MEASURE_WORDS = r"indicator|measure|metric|variable|series|status|result|outcome|(case|data) type"
+ALSO_NAMED = " / "  # stands between the names of one place, such as its code and its continent
 _SIMILAR = 0.8  # difflib's ratio above which a name may be a misspelling of another
 _MOST_COMPARED = 1000  # rare names, since each comparison is slow
 _FINER = 1.1  # the factor by which a column that names no place must add to the distinct rows
@@ -63,6 +64,24 @@ def select_rows(
     if not spelled.isdecimal() and (strays := _stray_spellings(rows, column, spelled)):
         notes.append(f"Left out the rows of {listing(strays, 3)}, which is not {quote(spelled)}.")
     return found[column], spelled
+
+
+def place_of(
+    table: CaseTable,
+    rows: Sequence[Row],
+    kept: Sequence[Row],
+    labels: Sequence[int],
+    region: str | None,
+) -> str | None:
+    """Name the smallest place that holds all the rows kept, whether or not it was asked for."""
+    sizes = {}
+    for column in labels:
+        heading, (name, *others) = table.names[column], _distinct(kept, column) or [""]
+        is_place = mentions(heading, GROUP_WORDS) and not mentions(heading, TIER_WORDS)
+        if name == region or (is_place and name and not others and not TOTAL.fullmatch(fold(name))):
+            sizes[name] = sum(text(row[column]) == name for row in rows)
+    smallest = [name for name, size in sizes.items() if size == min(sizes.values())]
+    return region if region in smallest else ALSO_NAMED.join(smallest) or region
 
 
 def _spellings(region: str, values: Sequence[str]) -> list[int]:

@@ -13,7 +13,7 @@ from ..notation.dates import compact_date, serial_date
 from ..notation.numbers import is_number, read_counts
 from ..options import Options
 from .overlaps import Part, distinct_parts, distinct_rows, without_grand_total
-from .regions import require_summable, select_rows, split_parts
+from .regions import place_of, require_summable, select_rows, split_parts
 from .reports import ReportedCount, Selection
 
 _MEASURE_WORDS = r"cases|cumul\w*|prevalence|incidence|active|daily|weekly|^new$"
@@ -67,7 +67,7 @@ def _down(table: CaseTable, options: Options, notes: list[str]) -> Selection:
     name = table.names[column] if table.is_named(column) else None
     if name and len(table.names) == 1 and not table.grid.header_first:
         notes.append(f"{quote(name)}, above the first number, is read as the header.")
-    picked = name if region != options.region else spelled
+    picked = name if region != options.region else place_of(table, rows, kept, labels, spelled)
     return Selection(reports, timeline, name, picked, name or "")
 
 
@@ -209,7 +209,9 @@ def _across(table: CaseTable, options: Options, notes: list[str]) -> Selection:
     order = sorted(zip(timeline.moments, dates, strict=True))
     same_measure = len(rows) > 1 and not title
     peers = [sum(_plain(rows, i)) for _, i in order] if same_measure else []
-    return Selection(reports, timeline, column, region, title, peers)
+    return Selection(
+        reports, timeline, column, place_of(table, rows, kept, labels, region), title, peers
+    )
 
 
 def _plain(rows: Sequence[Row], column: int) -> Iterator[float]:
