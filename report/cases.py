@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..scenarios.realdata.observed import is_stock
 from ..scenarios.results.style import (
     GUIDE,
     PALETTE,
@@ -94,6 +95,7 @@ def plot_advice(advice: "Advice", axes: "Sequence[Axes] | None" = None) -> "Figu
     for ax, name in zip(grid, series, strict=False):
         ax.plot(past[name.replace("reports", "expected")].dropna(), color=_MODEL)
         ax.plot(past[name], label="Counts", **_dots(past))
+        _mark_unused(ax, past[name])
         for table, colour, dashes, label in futures:
             _band(ax, table, name, colour, label, dashes)
         _frame(ax, past[name], [table[name] for table, *_ in futures])
@@ -106,7 +108,8 @@ def plot_advice(advice: "Advice", axes: "Sequence[Axes] | None" = None) -> "Figu
             _band(ax, table[columns] * people, name, colour, dashes=dashes)
         cap = advice.caps.get(name, 0.0) * people
         _frame(ax, past[name] * people, [table[name] * people for table, *_ in futures], cap)
-        ax.set_ylabel(f"{literal(name.replace('_', ' ').capitalize(), 18)}\n(people)")
+        unit = "people" if is_stock(scenario.model, name) else "a day"
+        ax.set_ylabel(f"{literal(name.replace('_', ' ').capitalize(), 18)}\n(model, {unit})")
     rt, level = grid[-2:]
     _band(rt, past, "Rt", _MODEL)
     rt.axhline(1, **GUIDE)
@@ -204,6 +207,17 @@ def _frame(
         guide(ax, cap, "cap")
 
 
+def _mark_unused(ax: "Axes", counts: "pd.Series[float]") -> None:
+    """Mark, at the top of a panel, each day on which a count was due but none was used."""
+    used = np.flatnonzero(counts.notna())
+    if len(used) > 1:
+        due = np.arange(used[0], len(counts), np.diff(used).min())
+        if len(days := counts.index[np.setdiff1d(due, used)]):
+            look: dict[str, Any] = {"color": "black", "markersize": 4, "clip_on": False}
+            edge, label = ax.get_xaxis_transform(), "Count left out, or not reported"
+            ax.plot(days, np.ones(len(days)), "x", transform=edge, label=label, **look)
+
+
 def _dots(table: "pd.DataFrame") -> dict[str, Any]:
     return {
         "color": "black",
@@ -230,7 +244,7 @@ def _counted(scenario: "Scenario", name: str, kind: str) -> str:
         "",
     )
     if name in streams:
-        unit = "people" if streams[name].kind == "stock" else "per report"
+        unit = "reported, people" if streams[name].kind == "stock" else "per report"
         return f"{literal(name.replace('_', ' ').capitalize(), 18)}\n({unit})"
     return "Counted\n(people)" if kind == "prevalence" else "Cases\n(per report)"
 

@@ -150,6 +150,8 @@ def backtest(
         every: Days between forecasts.
         horizon: Days ahead at which they are scored.
         progress: Called with the forecasts made and their total.
+        incomplete: How many days before each forecast no method gets. So many at the end of the
+            counts are not scored against.
 
     The other arguments are those of `advise`.
     """
@@ -166,16 +168,17 @@ def backtest(
         if first is None
         else calendar.whole(first) - calendar.by_end
     )
+    complete = observed.last - (incomplete or 0)
     stop = (
-        observed.last - horizon
+        complete - horizon
         if last is None
         else min(calendar.whole(last) - calendar.by_end, observed.last)
     )
     days = range(start, stop + 1, every)
-    if not days or start + horizon > observed.last:
+    if not days or start + horizon > complete:
         raise InputError(
-            f"no forecast from {calendar.name(start)} on can be scored, since the counts end on "
-            f"{calendar.name(observed.last)}. Fit the scenario to their first weeks alone, with "
+            f"no forecast from {calendar.name(start)} on can be scored, since the complete counts "
+            f"end on {calendar.name(complete)}. Fit the scenario to their first weeks alone, with "
             "`epiloop fit --to DATE`, and start there."
         )
     if start < fitted_to:
@@ -187,9 +190,11 @@ def backtest(
         )
     zero = min(covered, 0)
     # What came is the counts as they were published. Only days without a report are made up for.
-    as_published = observed._replace(
-        screening=observed.screening and observed.screening._replace(incomplete=0, whole=True)
+    # The days that the user calls incomplete are kept from the naive forecasts and the scores too.
+    whole = observed.screening and observed.screening._replace(
+        incomplete=incomplete or 0, whole=True
     )
+    as_published = observed._replace(screening=whole)
     finally_known = {each.name: _values(each) for each in as_published.records(zero, covered, None)}
 
     def setup_on(day: int, observed: Observed) -> Setup:

@@ -6,7 +6,8 @@ import pytest
 
 from epiloop import report
 from epiloop.plant import InputError
-from epiloop.scenarios import Policy, Scenario, advise, fit, run
+from epiloop.scenarios import Policy, Scenario, advise, backtest, fit, run
+from epiloop.scenarios.realdata.observed import observe
 
 BASE = Scenario(
     days=300,
@@ -56,6 +57,8 @@ def test_a_doubtful_fall_gives_both_readings_and_a_lasting_one_is_followed(clean
     assert len(doubtful.readings) == 2 and not len(clean.readings) > 1
     told = advise(counts(incomplete=[0.2, 0.5, 0.7]), BASE, drift=0.05, incomplete=3)
     assert told.level == pytest.approx(clean.level, abs=0.1)
+    marks = next(a for a in report.plot_advice(told).axes[0].lines if "left out" in a.get_label())
+    assert list(marks.get_xdata()) == list(told.history.index[-3:])
     series = counts(57)
     series.iloc[-8:] = np.round(0.4 * series.iloc[-9] * np.exp(-0.08 * np.arange(8)))
     assert advise(series, BASE, drift=0.05).estimates["estimate"]["Rt"] < 1
@@ -76,8 +79,36 @@ def test_a_fitted_scenario_refuses_another_regions_counts():
     table = pd.concat([series.assign(region=name) for name in ("North", "South")])
     fitted = fit(table, region="North", population=5_000_000, disease="influenza").scenario
     assert fitted.fit.region == "North" and advise(table, fitted).level >= 0
-    with pytest.raises(InputError, match="North"):
-        advise(table, fitted, region="South")
+    south, alone = table.query("region == 'South'"), fitted.changed({"fit.region": "North / N"})
+    towns = pd.concat([table.assign(city=name) for name in ("Aby", "Beby")])
+    for source, scenario, reading in (
+        (table, fitted, {"region": "South"}),
+        (table, fitted, {"where": "region=South"}),
+        (south, fitted, {}),
+        (south.rename(columns={"region": "canton"}), alone, {}),
+        (towns.query("region == 'North'"), fitted, {"where": "city=Aby"}),
+    ):
+        with pytest.raises(InputError, match=r"fitted to North.* for (South|Aby)"):
+            advise(source, scenario, **reading)
+    for changes in ({"model.population": 4_000_000}, {"fit.region": "North / South"}):
+        assert observe(south, {}, fitted.changed(changes)).regions == ["South"]
+
+
+def test_a_backtest_keeps_incomplete_days_from_every_method():
+    series = counts(49)
+    rows = backtest(series, BASE, first="2021-10-10", horizon=7, drift=0.05, incomplete=5).forecasts
+    assert rows["observed"].tolist() == [series["2021-10-11":"2021-10-17"].sum()]
+    assert rows["same"].tolist() == [series["2021-09-29":"2021-10-05"].sum()]
+
+
+def test_a_flow_is_drawn_by_the_day_and_a_share_ends_at_one():
+    changes = {"goal.caps.admissions": "300 people", "policies.feedback": "none"}
+    changes |= {"uncertainty.icu_fatality": {"uniform": [0.2, 1]}, "model.icu_fatality": 0.9}
+    free = ["r0", "initial", "icu_fatality"]
+    found = fit(counts(30), model="hospital", population=5_000_000, free=free, changes=changes)
+    assert found.interval("icu_fatality")[1] == 1
+    figure = report.plot_advice(advise(counts(30), found.scenario, policy="feedback"))
+    assert figure.axes[1].get_ylabel() == "Admissions\n(model, a day)"
 
 
 def test_the_figure_draws_an_order_on_its_own_day():
