@@ -13,6 +13,7 @@ from ...estimators.filters.filter import Filter
 from ...estimators.fitting.record import Calendar, Day
 from ...inputs.errors import InputError, ModelWarning, under
 from ...inputs.spec import look_up
+from ...plant.controls import AnySchedule
 from ..assumptions import WARY
 from ..execution.effort import Progress, check_count
 from ..execution.study import KEEP, run
@@ -21,7 +22,7 @@ from ..replayed import HISTORY, History
 from ..results.results import Results
 from ..scenario import Scenario
 from ..truth import Truth
-from . import replaying, rolling
+from . import faults, replaying, rolling
 from .advice import prepared
 from .fitting import fitted
 from .levels import Index, read_levels
@@ -31,6 +32,8 @@ from .setup import Setup
 from .starting_scenario import StartingScenario
 
 RUNS = 50
+_TABLES = (".csv", ".tsv", ".txt")
+"""A policy that is named with one of these endings is a file of levels."""
 
 
 def counterfactual(
@@ -69,7 +72,8 @@ def counterfactual(
         levels: The levels that were in force, as `fit` takes them. Left out: none, so that any
             measures count as lower transmission, and a policy's levels come on top of them.
         policies: Names of the scenario's, or policies by name. A policy may also be other levels by
-            date, given like `levels`. Left out: all of the scenario's.
+            date, given like `levels`; the real ones stand until its first date. Left out: all of
+            the scenario's.
         runs: How many draws each policy meets.
         seed: In place of the scenario's.
 
@@ -90,13 +94,19 @@ def counterfactual(
         ends = " to ".join(map(observed.calendar.name, (0, min(last, observed.last))))
         raise InputError(f"must lie inside the counts that are used, from {ends}.", "since")
     if isinstance(policies, Mapping):  # a slip in one should not wait for the fit
-        _policies(policies, base, observed.calendar, 0)
+        _policies(policies, base, observed.calendar, 0, None)
 
     search = Search(starting, observed, None, levels, "likelihood", None, until, None, takeover)
     fit, precision = fitted(starting, search, observed, levels, reading, "changing")
     base, found = prepared(fit.scenario if seed is None else fit.scenario.replace(seed=seed), None)
-    cautions = [text for text in (*cautions, *found) if "placeholder" in text]
-    record = precision.curve.record
+    record, records = precision.curve.record, precision.curve.records
+    cautions = [text for text in cautions if "placeholder" in text] + found
+    cautions[:0] = (text for text in fit.warnings if base.fit and text not in base.fit.warnings)
+    if last > observed.last:
+        cautions.append(
+            f"The counts end on {observed.calendar.name(observed.last)}. From then to "
+            f"{observed.calendar.name(last)}, all figures are a forecast, even those of history."
+        )
     lead = (stated[0] if stated else 0) - record.calendar.zero
     settings: dict[str, Any] = dict.fromkeys(("policy", "drift", "learn_reporting"))
     # The reports are simulated, and read, as `advise` would read the real ones.
@@ -115,7 +125,10 @@ def counterfactual(
         replay=replay,
         policies={HISTORY: Policy(History())},
     )
-    remarks, mismatches = replaying.compared(replayed, precision.curve.records)
+    zero = record.calendar.zero
+    published = observed._replace(screening=None).records(zero, zero, last)
+    remarks, mismatches = replaying.compared(replayed, records, published)
+    remarks += faults.in_words(records, recent=False)
     remarks += replaying.assumptions(replayed, fit, levels is not None, isinstance(levels, Index))
     if lead and (starting.given or not record.calendar.origin):
         remarks.append(
@@ -125,9 +138,8 @@ def counterfactual(
     cautions = list(dict.fromkeys([*mismatches, *spread, *cautions]))
     for text in mismatches:
         warnings.warn(text, ModelWarning, stacklevel=2)
-    entrants = _policies(
-        base.policies if policies is None else policies, base, record.calendar, lead
-    )
+    policies = base.policies if policies is None else policies
+    entrants = _policies(policies, base, record.calendar, lead, replay.schedule(base.model))
     replayed = replayed.replace(
         replay=replay.replace(remarks=remarks, warnings=cautions),
         policies=replayed.policies | entrants,
@@ -137,7 +149,11 @@ def counterfactual(
 
 
 def _policies(
-    given: Mapping[str, Any] | Sequence[str], scenario: Scenario, calendar: Calendar, lead: int
+    given: Mapping[str, Any] | Sequence[str],
+    scenario: Scenario,
+    calendar: Calendar,
+    lead: int,
+    real: AnySchedule | None,
 ) -> dict[str, Policy]:
     """Give the policies to compare with history, in a model that starts `lead` days early.
 
@@ -153,8 +169,8 @@ def _policies(
         with under(f"policies.{name}"):
             if name == HISTORY:
                 raise InputError("is the name of the real levels. Choose another.")
-            if isinstance(own, list | tuple | pd.Series | pd.DataFrame | Index | PathLike):
-                each = controls.split(read_levels(own, controls, calendar))
+            if _is_levels(own):
+                each = controls.split(read_levels(own, controls, calendar, before=real))
                 own = Policy(
                     "schedule", changes=dict(zip(controls.names, map(list, each), strict=True))
                 )
@@ -166,3 +182,12 @@ def _policies(
         wary = own.assumes is None and (isinstance(own.estimator, Filter) or own.shield)
         found[name] = own.replace(assumes=WARY) if wary else own
     return found
+
+
+def _is_levels(given: Any) -> bool:
+    """Say whether a policy is given as levels by date, and not by its controller or its keys."""
+    if isinstance(given, str):
+        return given.lower().endswith(_TABLES)
+    if isinstance(given, Mapping):
+        return bool(given) and not given.keys() & Policy.model_fields.keys()
+    return isinstance(given, list | tuple | pd.Series | pd.DataFrame | Index | PathLike)

@@ -70,13 +70,19 @@ def read_index(source: Any, kind: str = "stringency", **reading: Any) -> Index:
 
 
 def read_levels(
-    levels: Any, controls: Controls, calendar: Calendar, policy: str | None = None, run: int = 0
+    levels: Any,
+    controls: Controls,
+    calendar: Calendar,
+    policy: str | None = None,
+    run: int = 0,
+    before: AnySchedule | None = None,
 ) -> AnySchedule:
     """The levels in force, on a model's days. Each holds from the start of its day to the next.
 
     `levels` is a file or DataFrame of a date or day and a level, a Series, a mapping, pairs or an
     `Index`. They are the first control's, unless a column or a key names each control. Of a study's
-    schedules, those of one policy and run are taken.
+    schedules, those of one policy and run are taken. Up to its first day, a control follows
+    `before`, or else has no measures.
     """
     if levels is None:
         return controls.none
@@ -92,10 +98,14 @@ def read_levels(
             isinstance(levels, Mapping) and any(canonical(str(key)) in names for key in levels)
         ):
             levels = {controls.names[0]: levels}
-        return controls.schedule({name: _schedule(own, calendar) for name, own in levels.items()})
+        each = dict(zip(controls.names, controls.split(before or controls.none), strict=True))
+        for name, own in controls.by_name(levels).items():
+            if changes := _changes(own, calendar):
+                each[name] = each[name].then(changes[0][0], Schedule(changes))
+        return controls.joined(list(each.values()))
 
 
-def _schedule(levels: Any, calendar: Calendar) -> Schedule:
+def _changes(levels: Any, calendar: Calendar) -> list[tuple[float, float]]:
     if isinstance(levels, Mapping | pd.Series):
         levels = levels.items()
     if not isinstance(levels, Iterable):
@@ -104,7 +114,7 @@ def _schedule(levels: Any, calendar: Calendar) -> Schedule:
     for day, level in (_change(pair, calendar) for pair in levels):
         if changes.setdefault(day, level) != level:
             raise InputError(f"{calendar.name(day)} has two different levels. Keep one.")
-    return Schedule((max(day, 0.0), level) for day, level in sorted(changes.items()))
+    return [(max(day, 0.0), level) for day, level in sorted(changes.items())]
 
 
 def _change(pair: Any, calendar: Calendar) -> tuple[float, float]:

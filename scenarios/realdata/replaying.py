@@ -82,8 +82,13 @@ def realised_drift(replay: Replay) -> float:
     return float(f"{np.sqrt(np.mean(steps**2) / days):.2g}")
 
 
-def compared(scenario: Scenario, records: Sequence[Record]) -> tuple[list[str], list[str]]:
-    """Replay history, and say how each series compares: in a sentence, and in any warnings."""
+def compared(
+    scenario: Scenario, records: Sequence[Record], published: Sequence[Record]
+) -> tuple[list[str], list[str]]:
+    """Replay history, and say how each series compares: in a sentence, and in any warnings.
+
+    It is held to the `records` that were fitted. What was `published` is named where it differs.
+    """
     replay, plant = scenario.replay, scenario.plant
     assert replay is not None
     # The results give the model's own outputs, so those must match, without a drift in their scale.
@@ -93,6 +98,7 @@ def compared(scenario: Scenario, records: Sequence[Record]) -> tuple[list[str], 
     epidemics.advance(replay.schedule(plant.model), scenario.days)
     expected = epidemics.reports(0, noise=False)
     parts, warnings = [], []
+    whole = {own.name: by_day(own.counts, own.spans)[replay.since :] for own in published}
     for record in records:
         own = expected[..., (scenario.knowledge.reporting.names).index(record.name)]
         seen = by_day(record.counts, record.spans)
@@ -101,14 +107,17 @@ def compared(scenario: Scenario, records: Sequence[Record]) -> tuple[list[str], 
         days = replay.since + np.flatnonzero(~np.isnan(seen + own[0])[replay.since :])
         if not len(days):
             continue
-        name, figure = record.name.replace("_", " "), np.max if record.census else np.sum
+        name, figure = record.name.replace("_", " "), np.nanmax if record.census else np.nansum
         what = f"a peak of {{}} in {name}" if record.census else f"{{}} {name}"
         real, (low, middle, high) = (
             figure(seen[days]),
             np.quantile(figure(own[:, days], axis=1), [0.05, 0.5, 0.95]),
         )
         replayed = what.format(f"{middle:,.0f} ({low:,.0f} to {high:,.0f})")
-        parts.append(f"{replayed} against {real:,.0f}")
+        against = f"{real:,.0f} observed"
+        if round(in_file := figure(whole[record.name])) != round(real):
+            against = f"{real:,.0f} in the counts that were used, of {in_file:,.0f} observed"
+        parts.append(f"{replayed} against {against}")
         off = max(middle + 1, real + 1) / min(middle + 1, real + 1)
         noise = _noise(
             scenario, record, seen[days].max(keepdims=True) if record.census else seen[days]
@@ -116,10 +125,10 @@ def compared(scenario: Scenario, records: Sequence[Record]) -> tuple[list[str], 
         if abs(middle - real) > _CHANCE * noise and off > (
             _PEAK_OFF if record.census else _TOTAL_OFF
         ):
-            warnings.append(f"Replaying history gives {replayed}, but {real:,.0f} were observed.")
+            warnings.append(f"Replaying history gives {parts[-1]}.")
             if off > _FAR_OFF:
                 raise InputError(f"{warnings[-1]} The model does not fit, so nothing is compared.")
-    said = f"From then on, replaying history gives {'; '.join(parts)} observed."
+    said = f"From then on, replaying history gives {'; '.join(parts)}."
     return [said], [
         f"{text} Compare policies with history, not with the counts." for text in warnings
     ]

@@ -119,12 +119,12 @@ def _warnings(scenario: Scenario) -> Iterator[str]:
     if scenario.replay:
         yield from scenario.replay.warnings
     elif scenario.dates and scenario.dates.fitted:
-        changes = "the fitted changes in transmission" if scenario.truth.transmission else "the fit"
-        measures = "Real measures are part of those, and a policy's levels come on top of them."
+        changes = "changes as was fitted" if scenario.truth.transmission else "is the fitted one"
+        measures = "That includes any real measures, and a policy's levels come on top of them."
         if fit and fit.levels:
             measures = "The real levels are not applied."
         yield (
-            f"This fitted scenario does not replay history. It takes over {changes}. {measures} "
+            f"This fitted scenario does not replay history. Its transmission {changes}. {measures} "
             "Each run draws its parameters and noise afresh, and may stray far from the counts. To "
             "ask what would have happened, use `counterfactual`."
         )

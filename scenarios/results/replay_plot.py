@@ -30,7 +30,7 @@ def figure(results: Plotted) -> "Figure":
         stream = streams.get(name, scenario.get("reporting", {}) if name == CASES else None)
         stock = stream is None or stream.get("kind") == "stock"
         days, counts = np.array([pair for pair in pairs if pair[0] >= first] or [[0, np.nan]]).T
-        ax.plot(days + 1, counts, ".", color="black", markersize=2.5, label="observed", zorder=3)
+        ax.plot(days + 1, counts, ".", color="black", markersize=2.5, label="counts used", zorder=3)
         variable = "reports" if name == CASES else f"reports_{name}" if name in streams else name
         for policy, look in looks(results).items():
             if len(reports := kept(results, policy, variable)):

@@ -51,12 +51,18 @@ def test_history_is_replayed_and_another_policy_has_its_true_peak(truth, tmp_pat
     assert "Beside what was observed" in report.write_report(results, tmp_path).read_text()
 
 
-def test_a_fitted_scenario_with_levels_by_date(truth):
+def test_a_fitted_scenario_with_levels_by_date(truth, tmp_path):
     counts, peaks = truth[0].set_axis(DATES), truth[1]
     fitted = fit(counts, scenario=SCENARIO, levels=dated(REAL)).scenario
-    assert "does not replay history" in repr(run(fitted.replace(runs=1)))
-    given = {"levels": dated(REAL), "policies": {"sooner": dated(OTHER)}, "runs": 10}
+    (warning,) = run(fitted.replace(runs=1)).manifest["warnings"]
+    assert "does not replay history. Its transmission is the fitted one. The real" in warning
+    (tmp_path / "levels.csv").write_text(f"{DATES[65]:%F},0.55")
+    policies = {"sooner": dated(OTHER), "file": str(tmp_path / "levels.csv")}
+    policies["lifted"] = {DATES[70]: 0}
+    given = {"levels": dated(REAL), "policies": policies, "runs": 10}
     results = counterfactual(counts, fitted, since=DATES[60], **given)
+    costs = results.summary()["cost"]
+    assert [costs["file"], costs["lifted"]] == pytest.approx([costs["sooner"], 10 * 0.2])
     assert results.summary()["peak"]["sooner"] == pytest.approx(peaks["other"], rel=0.15)
     with pytest.raises(InputError, match="since: must lie inside the counts"):
         counterfactual(counts, fitted, since="2022-01-01", **given)
@@ -64,10 +70,14 @@ def test_a_fitted_scenario_with_levels_by_date(truth):
 
 def test_the_command(truth, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    truth[0].set_axis(DATES).rename_axis("date").to_csv("cases.csv")
+    counts = truth[0].set_axis(DATES).rename_axis("date")
+    counts.iloc[[70, -3]] *= 9
+    counts.to_csv("cases.csv")
     pd.DataFrame(dated(REAL), columns=["date", "level"]).to_csv("levels.csv", index=False)
     (tmp_path / "s.toml").write_text(SCENARIO.to_toml())
     line = "counterfactual cases.csv --scenario s.toml --since 2021-03-05 --levels levels.csv"
     with pytest.raises(SystemExit) as stopped:
-        main([*line.split(), "--policy", "other", "--runs", "4"])
-    assert not stopped.value.code and "history" in capsys.readouterr().out
+        main([*line.split(), "--policy", "other", "--runs", "4", "--to", "2021-05-01"])
+    said = " ".join("".join(capsys.readouterr()).split())
+    assert not stopped.value.code and f"were used, of {counts[60:].sum():,.0f} observed" in said
+    assert "backlog" in said and "to 2021-05-01, all figures are a forecast" in said
