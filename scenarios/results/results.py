@@ -177,10 +177,7 @@ class Results:
         """
         if "within_cap" not in derived(self.manifest):
             raise InputError("this scenario has no cap that could be broken.")
-        columns = list(self.runs.columns)
-        own = {*self.manifest["scenario"].get("metrics", ()), *derived(self.manifest), "shielded"}
-        drawn = [name for name in columns[columns.index(COUNTS[-1]) + 1 :] if name not in own]
-        return linked_to_breaches(self.runs, drawn)
+        return linked_to_breaches(self.runs, self._drawn())
 
     def accuracy(self) -> pd.DataFrame:
         """Give each feedback policy's error of estimation, and its 90% interval's coverage.
@@ -382,12 +379,18 @@ class Results:
     def _capped(self) -> list[str]:
         return [peak_column(name) for name in self.manifest["goal"]["caps"]]
 
+    def _drawn(self) -> list[str]:
+        """The columns of true parameters, which follow those of the built-in metrics."""
+        columns = list(self.runs.columns)
+        own = {*self.manifest["scenario"].get("metrics", ()), *derived(self.manifest), "shielded"}
+        return [name for name in columns[columns.index(COUNTS[-1]) + 1 :] if name not in own]
+
     def _further(self) -> list[str]:
         """The columns that this scenario has beyond those of any."""
         kinds = ("peak_", "total_", "cost_", "days_over_", "load_over_", "shielded")
         further = [
             name
-            for name in self.runs.columns
+            for name in self.runs.columns.drop(self._drawn())
             if name.startswith(kinds) or name.endswith(AFTER_RELEASE)
         ]
         return list(dict.fromkeys([*further, *self.manifest["scenario"].get("metrics", ())]))

@@ -17,6 +17,13 @@ FIXTURES = Path(__file__).parents[2] / "fixtures"
 LOCKDOWN = {"controller": "schedule", "changes": [(10.25, 0.6), (30, 0.1), (45.5, 0)]}
 
 
+def test_a_parameter_is_not_taken_for_a_metric_by_its_name():
+    goal = {"caps": {"beds": 0.01}, "after_release": False}
+    results = run(Scenario(days=5, model={"kind": "hospital"}, goal=goal, policies={"p": "none"}))
+    assert "peak_day" in results.runs and "peak_day" not in results.summary()
+    assert {"peak_beds", "total_doses", "cost_isolation", "days_over_beds"} <= {*results.summary()}
+
+
 def test_metrics_mean_what_the_manual_says(britton):
     scenario = Scenario(
         days=50, model=britton, truth={"r0": 3.5, "adherence": 0.9}, policies={"p": LOCKDOWN}
