@@ -21,7 +21,7 @@ def log_likelihood(count: float, dispersion: float, log_mean: float) -> float:
 def log_probability(
     counts: Floats, means: Floats, dispersion: float | Floats, weights: float | Floats = 1.0
 ) -> float:
-    """Of all the counts together, with every term. They need not be whole."""
+    """Give the full log probability of all the counts together. They need not be whole."""
     ways = -special.betaln(counts + 1, dispersion) - np.log(counts + dispersion)
     each = ways + uncompiled(log_likelihood)(counts, dispersion, np.log(means))
     return float((weights * each).sum())

@@ -25,7 +25,7 @@ class Oracle(Spec):
     """An estimator that is shown the truth instead of reports."""
 
     def reveal(self, knowledge: Knowledge, truth: TrueState, day: int, level: AnyLevel) -> Belief:
-        """The belief that this much of the truth gives."""
+        """Give the belief that this much of the truth gives."""
         raise NotImplementedError
 
 
@@ -54,7 +54,7 @@ class Clairvoyant(Oracle):
 
 
 def translate(state: Floats, source: Model, target: Model) -> Floats:
-    """A state of one model in the compartments of another, matched by their roles.
+    """Express one model's state in the compartments of another, matched by their roles.
 
     Where the target has no latent stage, the latent count as prevalent: they soon will be.
     """

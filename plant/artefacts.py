@@ -32,13 +32,13 @@ class Backlogs(Spec):
     per_year: Annotated[NonNegative, Field(le=_YEAR)]
     """How many come in a year, on average."""
     share: Share = 0.1
-    """Of the reports of those days."""
+    """The share of those days' reports that is held back."""
     days: Annotated[Count, Field(le=365)] = 42
     """How far each reaches back."""
 
 
 class Artefacts(NamedTuple):
-    """Those of one series. The keys of [reporting] describe them."""
+    """The faults in the reporting of one series. The keys of [reporting] describe them."""
 
     closed: tuple[int, ...] = ()
     outages: Outages | None = None

@@ -104,12 +104,12 @@ class Stairs(NamedTuple):
 
     @classmethod
     def flat(cls, levels: Floats) -> "Stairs":
-        """The same levels at all times."""
+        """Hold the same levels at all times."""
         return cls(_ALWAYS, levels[None])
 
     @classmethod
     def of_stages(cls, edges: Floats, levels: Floats) -> "Stairs":
-        """Row k of the levels from edge k to the next, and then none. The last time ends them."""
+        """Hold row k of the levels from edge k to the next, and no measures after the last."""
         used = levels.nonzero()[0]
         count = int(used[-1]) + 1 if len(used) else -1
         rows = np.zeros((count + 2, levels.shape[1]))
@@ -117,26 +117,26 @@ class Stairs(NamedTuple):
         return cls(np.concatenate((_ALWAYS, edges[: count + 1])), rows)
 
     def at(self, times: Any) -> Floats:
-        """The levels in force from a time, or a row of them for each of some times."""
+        """Give the levels in force from a time, or a row of them for each of some times."""
         levels: Floats = self.levels[self.times.searchsorted(times + TIME_TOLERANCE) - 1]
         return levels
 
     def between(self, start: float, end: float) -> Floats:
-        """The rows of levels that are in force at some time between two."""
+        """Give the rows of levels that are in force at some time between two."""
         first = self.times.searchsorted(start + TIME_TOLERANCE) - 1
         return self.levels[first : self.times.searchsorted(end - TIME_TOLERANCE)]
 
     def measures_after(self, time: float) -> bool:
-        """Whether any level is above 0 from a time on."""
+        """Say whether any level is above 0 from a time on."""
         return bool(self.between(time, math.inf).any())
 
     def before(self, time: float) -> "Stairs":
-        """The changes made before a time. The last levels stay in force."""
+        """Give the changes made before a time. The last levels stay in force."""
         count = self.times.searchsorted(time - TIME_TOLERANCE)
         return Stairs(self.times[:count], self.levels[:count])
 
     def then(self, time: float, other: "Stairs") -> "Stairs":
-        """These levels until a time, and the others from then on."""
+        """Follow these levels until a time, and the others from then on."""
         own, others = self.times.tolist(), other.times.tolist()
         count, first = (
             bisect_left(own, time - TIME_TOLERANCE),
@@ -160,7 +160,7 @@ class BatchOrders(NamedTuple):
         return Stairs(self.times[rows], self.levels[rows])
 
     def daily_means(self, start: int, end: int) -> Floats:
-        """[run, day, control]: the mean levels of each day between two."""
+        """Give the mean levels of each day between two, as [run, day, control]."""
         return _daily_means(*self, start, end)
 
 
@@ -194,7 +194,7 @@ class Controls:
         return self.joined([Schedule()] * len(self))
 
     def by_name(self, given: Any, what: str = "a level") -> dict[str, Any]:
-        """A dictionary by control under its right spellings. One control may go without a name."""
+        """Put values under their controls' right spellings. One control may go without a name."""
         if isinstance(given, Mapping | Schedules):
             return rekey(dict(given.items()), self.names, "control")
         if len(self) > 1:
@@ -205,7 +205,7 @@ class Controls:
         return {self.names[0]: given}
 
     def vector(self, level: AnyLevel) -> Floats:
-        """Levels in the order of `names`. One that is left out is 0, and a bare 0 is all."""
+        """Put levels in the order of `names`. One that is left out is 0, and a bare 0 is all."""
         if type(level) in (float, int) and not self.declared:  # on every day of every run
             return np.array((float(level),))
         if isinstance(level, np.ndarray) and level.ndim:
@@ -216,13 +216,13 @@ class Controls:
         return np.array([given.get(name, 0.0) for name in self.names], dtype=np.float64)
 
     def level(self, vector: Floats) -> AnyLevel:
-        """A vector as users see it."""
+        """Turn a vector into a level as users see it: a number, or a dictionary."""
         if self.declared:
             return dict(zip(self.names, vector.tolist(), strict=True))
         return float(vector[0])
 
     def schedule(self, given: Any) -> AnySchedule:
-        """A schedule, or a dictionary of them, in this model's form. An empty one fits any."""
+        """Put a schedule, or a dictionary of them, in this model's form. An empty one fits any."""
         if isinstance(given, Schedule) and not (self.declared and given):
             return self.none if self.declared else given
         if (
@@ -239,51 +239,51 @@ class Controls:
         return self.joined([each.get(name, Schedule()) for name in self.names])
 
     def joined(self, each: list[Schedule]) -> AnySchedule:
-        """The controls' schedules as one."""
+        """Join the controls' schedules into one."""
         return Schedules(dict(zip(self.names, each, strict=True))) if self.declared else each[0]
 
     def split(self, schedule: AnySchedule) -> list[Schedule]:
-        """Each control's schedule."""
+        """Give each control's schedule."""
         if type(schedule) is Schedule and not self.declared:  # at every decision of every run
             return [schedule]
         schedule = self.schedule(schedule)
         return [schedule[name] for name in self.names] if self.declared else [schedule]
 
     def each(self, schedule: AnySchedule, change: Callable[[int, Schedule], Schedule]) -> Any:
-        """The schedule with each control's part changed. `change` also gets the control's place."""
+        """Change each control's part of a schedule. `change` also gets the control's place."""
         return self.joined([change(*part) for part in enumerate(self.split(schedule))])
 
     def from_arrays(self, stairs: Stairs) -> AnySchedule:
-        """The schedule that some stairs stand for, from day 0 on."""
+        """Give the schedule that some stairs stand for, from day 0 on."""
         days = [0.0, *stairs.times[1:].tolist()]
         columns = stairs.levels.T.tolist()
         return self.joined([Schedule(zip(days, each, strict=True)) for each in columns])
 
     def holding(self, vector: Floats, day: float = 0.0) -> AnySchedule:
-        """The same levels from a day on."""
+        """Make the schedule that holds the same levels from a day on."""
         return self.joined([Schedule([(day, level)]) for level in vector.tolist()])
 
     def at(self, schedule: AnySchedule, day: float) -> Floats:
-        """The levels in force from a day."""
+        """Give the levels in force from a day."""
         if isinstance(schedule, Stairs):
             return schedule.at(day)
         return np.array([each.at(day) for each in self.split(schedule)])
 
     def mean(self, schedule: AnySchedule, start: float, end: float) -> AnyLevel:
-        """The mean levels between two times."""
+        """Give the mean levels between two times."""
         if not self.declared:
             return min(schedule.cost(start, end) / (end - start), 1.0)
         return {n: min(s.cost(start, end) / (end - start), 1.0) for n, s in schedule.items()}
 
     def arrays(self, schedule: AnySchedule) -> Stairs:
-        """A schedule as arrays. Stairs are that already."""
+        """Turn a schedule into arrays. Stairs are that already."""
         if isinstance(schedule, Stairs):
             return schedule
         days, levels = self._changes(schedule, 0.0, math.inf)
         return Stairs(np.array(days), np.array(levels).reshape(-1, len(self)))
 
     def of_batch(self, schedules: Sequence[AnySchedule], start: float, end: float) -> BatchOrders:
-        """Each run's schedule as arrays, which are right between two times."""
+        """Turn each run's schedule into arrays, which are right between two times."""
         times, rows, bounds = list[float](), list[float](), [0]
         for schedule in schedules:
             days, levels = self._changes(schedule, start, end)
@@ -293,7 +293,8 @@ class Controls:
         return BatchOrders(np.array(times), np.array(rows).reshape(-1, len(self)), np.array(bounds))
 
     def _changes(self, schedule: AnySchedule, start: float, end: float) -> tuple[Any, Any]:
-        """The times of the stairs from `start` to `end`, and their rows of levels end to end."""
+        """Give the times of the stairs from `start` to `end`, and their rows of levels end to
+        end."""
         each = self.split(schedule)
         if len(each) == 1:
             days, levels = each[0].days, each[0].levels
@@ -308,7 +309,7 @@ class Controls:
         return (-math.inf, *times), rows
 
     def spent_by(self, schedule: AnySchedule, budget: float) -> float:
-        """The time at which the level-days of all controls reach `budget`, or infinity."""
+        """Give the time at which the level-days of all controls reach `budget`, or infinity."""
         times, levels = self.arrays(schedule)
         mean = zip(times[1:].tolist(), levels[1:].mean(axis=1).tolist(), strict=True)
         return Schedule(mean).spent_by(budget / len(self))

@@ -37,7 +37,7 @@ class Course:
     """The parameter vector on each of `days`. None: the model's own throughout."""
 
     def __getitem__(self, name: str) -> Floats:
-        """A compartment, an output, a control, "prevalence", "susceptible" or "level"."""
+        """Give a compartment, an output, a control, "prevalence", "susceptible" or "level"."""
         dynamics = self.model.dynamics
         times, levels = dynamics.controls.arrays(self.schedule)
         levels = levels[np.searchsorted(times, self.days + TIME_TOLERANCE, "right") - 1]
@@ -71,7 +71,7 @@ def follow(
     state: Floats,
     parameters: Floats | None = None,
 ) -> Course:
-    """The course from a state at the first of some times. Measures end at the last."""
+    """Give the course from a state at the first of some times. Measures end at the last."""
     dynamics, days = model.dynamics, float(times[-1])
     own = model.parameter_vector() if parameters is None else parameters
     states = [state]

@@ -23,7 +23,7 @@ SILENT_IPOPT = {
 
 @contextmanager
 def do_mpc_quietly() -> Iterator[Any]:
-    """The do-mpc package, with its own and CasADi's warnings held back inside the block.
+    """Give the do-mpc package, with its own and CasADi's warnings held back inside the block.
 
     One thread at a time is inside, and a Ctrl-C that Ipopt swallows is raised again.
     """

@@ -21,10 +21,10 @@ class Draw(Spec):
     """One epidemic. All its numbers are logarithms."""
 
     shifts: dict[str, float] = Field(default_factory=dict)
-    """Of each parameter, "initial" and "adherence", over the model's value."""
+    """The drawn value over the model's, for each parameter, "initial" and "adherence"."""
     knots: dict[str, tuple[float, ...]] = Field(default_factory=dict)
-    """Of the factor on "transmission", and of each series' ascertainment, at evenly spaced times
-    from day 0. Straight lines join them, and the last holds."""
+    """The factor on "transmission", and each series' ascertainment, at evenly spaced times from day
+    0. Straight lines join them, and the last holds."""
 
     if TYPE_CHECKING:  # plain tables are taken too
 

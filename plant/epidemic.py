@@ -165,7 +165,7 @@ class Epidemics(Runs):
         just_before: bool = False,
         rows: Ints | slice = slice(None),
     ) -> Floats:
-        """[run, day, output] at the start of some days, under a schedule each or one for all."""
+        """Give [run, day, output] as some days start, under a schedule each or one for all."""
         states = self.states[rows, start:stop]
         days = np.arange(start, stop) - (JUST_BEFORE if just_before else 0.0)
         shape = states.shape[:2]
@@ -252,19 +252,19 @@ class Epidemics(Runs):
         return self.states[row, day], self.parameters_on(day)[row]
 
     def parameters_on(self, day: int) -> Floats:
-        """The true parameter vectors on a day, without that day's noise."""
+        """Give the true parameter vectors on a day, without that day's noise."""
         parameters = self.parameters.copy()
         parameters[:, TRANSMISSION] = self.transmission[:, day]
         return parameters
 
     def parameters_by_day(self, rows: Ints | slice) -> Floats:
-        """The same for all days: [run, day, parameter]."""
+        """Give the true parameters on all days, as [run, day, parameter]."""
         parameters = np.repeat(self.parameters[rows, None], self.plant.days + 1, axis=1)
         parameters[..., TRANSMISSION] = self.transmission[rows]
         return parameters
 
     def ending(self, rows: Ints | None = None, watch: Watch | None = None) -> Ending:
-        """What follows for some rows if measures end now. Daily noise, drift and jumps end too.
+        """Give what follows for some rows if measures end now, and with them all noise.
 
         `watch` is shown the course day by day: its rows among those, states, parameters and first
         day.
@@ -343,7 +343,7 @@ class Epidemics(Runs):
     def _overload(
         self, schedules: Sequence[AnySchedule], output: str, cap: float, late: Ints
     ) -> Floats:
-        """The days above a cap, and the excess. The `late` rows go on after release."""
+        """Give the days above a cap, and the excess. The `late` rows go on after release."""
         over, rows = np.zeros((2, len(self.runs))), np.flatnonzero(self.peak(output) > cap)
         if len(rows):
             own = [schedules[row] for row in rows.tolist()] if len(schedules) > 1 else schedules

@@ -36,7 +36,7 @@ class Prior:
 
     @classmethod
     def of(cls, model: Model, uncertainty: Uncertainty) -> "Prior":
-        """The prior that a scenario states, checked against the model's own limits."""
+        """Give the prior that a scenario states, checked against the model's own limits."""
         distributions = uncertainty.distributions(model)
         names = list(distributions)
         correlation = np.eye(len(names))
@@ -52,7 +52,7 @@ class Prior:
         return cls(model, distributions, correlation)
 
     def parameters(self, scores: Symbol) -> Symbol:
-        """The parameter vector at symbolic scores."""
+        """Give the parameter vector at symbolic scores."""
         values = list(self.model.parameter_vector())
         for slot, name in enumerate((*self.model.parameter_names, *FACTOR_NAMES)):
             # A spread for all groups together comes first, and then any for one group alone.
@@ -63,7 +63,8 @@ class Prior:
         return ca.vertcat(*(ca.SX(value) for value in values))
 
     def state(self, scores: Symbol) -> Symbol:
-        """The initial state at symbolic scores. The susceptible give up what the infected gain."""
+        """Give the initial state at symbolic scores. The susceptible give up what the infected
+        gain."""
         first = self.model.initial_state()
         structure = self.model.dynamics.structure
         state = ca.SX(first)
@@ -84,7 +85,7 @@ class Prior:
         return state
 
     def correlate(self, independent: Floats) -> Floats:
-        """Rows of independent scores, given the prior's correlations."""
+        """Give rows of independent scores the prior's correlations."""
         root = np.linalg.cholesky(self.correlation)
         scores = np.zeros(independent.shape)
         # Not a matrix product, whose rounding varies by batch.
@@ -93,7 +94,7 @@ class Prior:
         return scores
 
     def at(self, scores: Floats) -> tuple[Floats, Floats]:
-        """The initial states and the parameters at rows of scores."""
+        """Give the initial states and the parameters at rows of scores."""
         padded = np.column_stack([scores, np.zeros(len(scores))])
         values = self._native(padded, np.zeros(1))
         return values[:, : self._size].copy(), values[:, self._size :].copy()
@@ -123,7 +124,7 @@ def check_range(model: Model, distributions: dict[str, Distribution]) -> None:
 
 
 def with_drawn_flows(model: Model, distributions: dict[str, Distribution]) -> Model:
-    """The model with every flow live that a draw can give a rate, though its own rate is 0."""
+    """Give the model with every flow live that a draw can give a rate, though its own rate is 0."""
     middles = {
         slot: sum(spread.uniform) / 2
         for name, spread in distributions.items()

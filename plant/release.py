@@ -33,7 +33,7 @@ _RISE_IN_RT = 1e-6
 _LONGEST_WAIT = 1e6
 """Days. Past this, a wave that is still to come is too slow to have a peak worth finding."""
 _LONGEST_STEPPED_WAIT = 36_500.0
-"""The same where each day takes steps of its own: with a calendar, or with whole people."""
+"""The longest wait where each day takes its own steps: with a calendar, or demographic noise."""
 
 Advance = Callable[[Ints, Floats, float, float], Segment]
 """Moves some rows, by their numbers and states, from one time to another without measures."""
@@ -132,7 +132,7 @@ def release(
 def _is_over(
     model: Model, before: Floats, segment: Segment, parameters: Floats, start: float, end: float
 ) -> Flags:
-    """Whether few are left to fall ill or die, and nothing points to another wave."""
+    """Say whether few are left to fall ill or die, and nothing points to another wave."""
     dynamics = model.dynamics
     after = segment.states
     structure = dynamics.structure
@@ -153,7 +153,7 @@ def _is_over(
 
 
 def people_at_start(model: Model) -> float:
-    """The share of the model's population that is people: 1, unless vectors are part of it."""
+    """Give the share of the model's population that is people: 1, unless vectors are part of it."""
     return model._once(_people, model)
 
 
@@ -163,7 +163,7 @@ def _people(model: Model) -> float:
 
 
 def final_size(model: Model, first: Floats, infections: Floats, susceptible: Floats) -> Floats:
-    """The share of people ever infected, given the states on day 0 and the infections since.
+    """Give the share of people ever infected, given the states on day 0 and the infections since.
 
     In a closed model it is 1 - S, as in the literature, so those who start immune are part of it.
     In any other it counts infections alone: those of day 0, and each one after.
@@ -174,7 +174,8 @@ def final_size(model: Model, first: Floats, infections: Floats, susceptible: Flo
 
 
 def window(model: Model, days: float, after_release: bool = True) -> float | None:
-    """The last day that final size, peak and deaths take in. None: until the epidemic is over."""
+    """Give the last day that final size, peak and deaths take in. None: until the epidemic is
+    over."""
     if not after_release:
         return days
     return days + ENDEMIC_DAYS if model.dynamics.structure.ending == "continues" else None

@@ -39,14 +39,14 @@ class Reporter:
         self._uncertainties = [uncertainty.get(c.name, StreamUncertainty()) for c in channels]
 
     def drawn(self, index: int) -> tuple[Floats, Floats]:
-        """For each run: a channel's ascertainment on day 0, and the factor on its delay."""
+        """Give each run's ascertainment of a channel on day 0, and the factor on its delay."""
         channel = self._channels[index]
         scores = self._normals(f"reporting {index}", 2)
         own = self._uncertainties[index]
         return own.ascertainments(channel, scores[:, 0]), own.stretches(channel, scores[:, 1])
 
     def ascertainment(self, index: int) -> Floats:
-        """[run, day]: a channel's ascertainment, with its drift."""
+        """Give a channel's ascertainment with its drift, as [run, day]."""
         name = self._channels[index].name
         if self._given and name in self._given.spacing:
             return self._given.factors(name, self._runs, self._days)
@@ -58,7 +58,7 @@ class Reporter:
         return np.asarray(drifted(first, drift * walk, self._uncertainties[index].bounded))
 
     def counts(self, index: int, values: Floats, start: int, noise: bool = True) -> Floats:
-        """[run, day] from day `start` on, each known at its day's end. NaN marks no report.
+        """Give counts [run, day] from day `start` on, each known as its day ends. NaN is no report.
 
         `values[run, day]` is the share that the channel counts, on each day so far.
         """
@@ -104,7 +104,7 @@ class Reporter:
 
 @lru_cache(maxsize=16)
 def _log_gamma_quantile(shape: float) -> Callable[[Floats], Floats]:
-    """Of a gamma factor with mean 1, by its normal score. A spline is twenty times as fast."""
+    """Give the log of a gamma factor with mean 1 by its normal score, as a fast spline."""
     quantiles = np.where(
         _SCORES < 0,
         special.gammaincinv(shape, special.ndtr(_SCORES)),
@@ -115,7 +115,7 @@ def _log_gamma_quantile(shape: float) -> Callable[[Floats], Floats]:
 
 @kernel
 def _expected(values: Floats, delays: Floats, factors: Floats, span: int, start: int) -> Floats:
-    """[run, day]: the share reported over the `span` days that end with each day from `start`."""
+    """Give [run, day]: the share reported over the `span` days up to each day from `start`."""
     result = np.zeros((len(values), values.shape[1] - start))
     for run in range(len(values)):
         for last in range(start, values.shape[1]):

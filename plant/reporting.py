@@ -37,7 +37,7 @@ class Delay(Spec):
     mean: Annotated[NonNegative, Field(le=100)] = 0.0
     """The mean delay, in days."""
     sd: Annotated[NonNegative, Field(le=50)] = 0.0
-    """Its standard deviation, in days. Zero gives a fixed delay."""
+    """The delay's standard deviation, in days. Zero gives a fixed delay."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -48,11 +48,11 @@ class Delay(Spec):
         return self
 
     def weights(self) -> Floats:
-        """The share of reports that arrives 0, 1, 2, ... days after the day of the event."""
+        """Give the share of reports that arrives 0, 1, 2, ... days after the day of the event."""
         return np.asarray(self.stretched(np.ones(1))[0])
 
     def stretched(self, factors: Floats) -> Floats:
-        """[factor, lag]: the weights with the mean and the sd times each factor."""
+        """Give the weights [factor, lag], with the mean and the sd times each factor."""
         factors = np.clip(factors, 1e-9, _LONGEST_DELAY / max(self._longest(), 1e-9))[:, None]
         last = np.ceil(self._longest() * factors)
         lags = np.arange(int(last.max()) + 1)
@@ -94,13 +94,14 @@ class Channel:
         return self.every if self.events else 1
 
     def weekday_factors(self) -> Floats:
-        """From day 0's weekday on, with a mean of 1."""
+        """Give the seven factors from day 0's weekday on, with a mean of 1."""
         weekday = np.array(self.weekday or (1.0,) * 7)
         return np.asarray(weekday / weekday.mean())
 
 
 def quantity_name(what: str, channel: Channel) -> str:
-    """The name of a channel's "ascertainment" or "delay": bare for the cases, else suffixed."""
+    """Give the name of a channel's "ascertainment" or "delay": bare for the cases, else
+    suffixed."""
     return what if channel.name == CASES else f"{what}_{channel.name}"
 
 
@@ -121,7 +122,7 @@ class Census(Spec):
     """The share of counts that never arrives."""
 
     def channel(self, model: Model, name: str) -> Channel:
-        """As a model sees it."""
+        """Describe these reports in a model's outputs."""
         members = model.dynamics.equations.declaration.members
         with under("compartments"):
             names = {look_up(n, members, "compartment") for n in self.compartments}
@@ -204,7 +205,7 @@ class Stream(_Counts):
     """The number of people who are watched or tested. Left out: the whole population."""
 
     def channel(self, model: Model, name: str) -> Channel:
-        """As a model sees it."""
+        """Describe these reports in a model's outputs."""
         with under("output"):
             output = model.dynamics.equations.output_name(self.output or name)
         return self._channel(name, output, self.kind == "events", self.sample or model.population)
@@ -241,7 +242,7 @@ class Reporting(_Counts):
 
     @property
     def names(self) -> list[str]:
-        """Of the cases, each census and each stream, in the order of their counts."""
+        """The names of the cases, each census and each stream, in the order of their counts."""
         return [CASES, *(f"census_{i}" for i in range(len(self.prevalence))), *self.streams]
 
     def channels(self, model: Model) -> list[Channel]:
@@ -256,5 +257,5 @@ class Reporting(_Counts):
         return channels
 
     def factors(self) -> Floats:
-        """The share of due cases that is reported on each weekday."""
+        """Give the share of due cases that is reported on each weekday."""
         return self.ascertainment * self._channel(CASES, "", True, 1).weekday_factors()

@@ -84,7 +84,7 @@ class ResponseStates(NamedTuple):
     lagged: tuple[int, ...] = ()
     """The places among the levels of the controls that have a v."""
     tiring: tuple[int, ...] = ()
-    """The same for F."""
+    """The places of the controls that have an F."""
 
     @classmethod
     def of(
@@ -122,7 +122,7 @@ NO_RESPONSE = ResponseStates()
 
 
 class ActingLevels:
-    """The same equations solved day by day, for a plant that has no place for their states.
+    """The response's equations solved day by day, for a plant that has no place for their states.
 
     Args:
         response: With one run's own numbers.

@@ -104,7 +104,7 @@ class Schedule:
         return self.then(day, _NONE)
 
     def spent_by(self, budget: float) -> float:
-        """The time at which the cost reaches `budget`, or infinity."""
+        """Give the time at which the cost reaches `budget`, or infinity."""
         for a, b, level in self.pieces(0.0, math.inf):
             if level and (b - a) * level > budget:
                 return a + budget / level

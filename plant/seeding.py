@@ -8,7 +8,7 @@ from .numerics.arrays import Ints
 
 
 def seeded(model: Model, infected: float, immune: float = 0.0) -> Model:
-    """The model with another infected share, and some more people recovered."""
+    """Give the model with another infected share, and some more people recovered."""
     state = model.initial_state()
     structure = model.dynamics.structure
     before, susceptible = state[structure.infected].sum(), state[structure.susceptible].sum()
@@ -30,7 +30,7 @@ def seeded(model: Model, infected: float, immune: float = 0.0) -> Model:
 
 
 def recovered(model: Model) -> Ints:
-    """The places of the people who are neither susceptible, ill nor dead. Wards come last."""
+    """Give the places of the people who are neither susceptible, ill nor dead. Wards come last."""
     structure = model.dynamics.structure
     special = {*structure.susceptible, *structure.infected, *structure.dead}
     places = [place for place in structure.people.tolist() if place not in special]

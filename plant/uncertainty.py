@@ -40,7 +40,7 @@ class Distribution(Spec):
         return self
 
     def value(self, median: float, score: Symbol) -> Symbol:
-        """The value at a standard normal score: a number, an array or a symbol."""
+        """Give the value at a standard normal score: a number, an array or a symbol."""
         maths, erf = (ca, ca.erf) if isinstance(score, ca.SX) else (np, special.erf)
         score = maths.fmin(maths.fmax(score, -WIDEST_SCORE), WIDEST_SCORE)
         if self.uniform is None:
@@ -70,11 +70,11 @@ class Jumps(Spec):
 
     @property
     def daily_chance(self) -> float:
-        """Of a jump on any one day."""
+        """The chance of a jump on any one day."""
         return self.per_year / DAYS_A_YEAR
 
     def factors(self, when: Floats, size: Floats) -> Floats:
-        """Each day's factor, from two standard normal scores: mostly 1."""
+        """Give each day's factor, from two standard normal scores: mostly 1."""
         return np.where(special.ndtr(when) < self.daily_chance, self.factor.value(1.0, size), 1.0)
 
 
@@ -84,7 +84,8 @@ class StreamUncertainty(Spec):
     ascertainment: Distribution | None = None
     """Drawn for each run. A draw above 1 counts as 1."""
     delay: Distribution | None = None
-    """Of the mean delay, drawn for each run. Its standard deviation is scaled with it."""
+    """The spread of the mean delay, drawn for each run. Its standard deviation is scaled with
+    it."""
     ascertainment_drift: Annotated[NonNegative, Field(le=0.5)] = 0.0
     """The daily standard deviation of a random walk in the logit of the ascertainment."""
     scale_drift: Annotated[NonNegative, Field(le=0.5)] = 0.0
@@ -120,13 +121,13 @@ class StreamUncertainty(Spec):
         return bool(self.ascertainment or self.delay or self.drift)
 
     def ascertainments(self, channel: Channel, scores: Floats) -> Floats:
-        """A channel's, at standard normal scores."""
+        """Give a channel's ascertainment at standard normal scores."""
         if self.ascertainment is None:
             return np.full(len(scores), channel.ascertainment)
         return np.asarray(np.minimum(self.ascertainment.value(channel.ascertainment, scores), 1.0))
 
     def stretches(self, channel: Channel, scores: Floats) -> Floats:
-        """The factor on its delay."""
+        """Give the factor on a channel's delay at standard normal scores."""
         if self.delay is None or not channel.delay.mean:
             return np.ones(len(scores))
         return np.asarray(self.delay.value(channel.delay.mean, scores) / channel.delay.mean)
@@ -143,14 +144,14 @@ class ReportingUncertainty(StreamUncertainty):
         def __init__(self, **settings: Any) -> None: ...
 
     def by_channel(self, reporting: Reporting) -> dict[str, StreamUncertainty]:
-        """For each channel that has any."""
+        """Give the uncertainty of each channel that has any."""
         with under("streams"):
             streams = rekey(self.streams, reporting.names[1:], "stream")
         return {name: own for name, own in {CASES: self, **streams}.items() if own.stated}
 
 
 def drifted(ascertainment: Symbol, shift: Symbol, bounded: float, maths: Any = np) -> Symbol:
-    """An ascertainment with its logit shifted or, where `bounded` is 0, its logarithm."""
+    """Give an ascertainment with its logit shifted or, where `bounded` is 0, its logarithm."""
     share = bounded * maths.fmin(ascertainment, MOST_DRIFTING)
     return (share if bounded else ascertainment) / (share + (1 - share) * maths.exp(-shift))
 
@@ -178,7 +179,7 @@ class ResponseUncertainty(Spec):
     fatigue: FatigueUncertainty | None = None
 
     def by_parameter(self, model: Model) -> dict[str, Distribution]:
-        """Each spread, under the name of the parameter that it draws."""
+        """Give each spread, under the name of the parameter that it draws."""
         spreads = {"lag": self.lag} | {f"fatigue.{key}": own for key, own in self.fatigue or ()}
         names = response_parameters(model)
         for key in {key for key, own in spreads.items() if own} - names.keys():
@@ -246,7 +247,7 @@ class Uncertainty(Spec):
         return self.jumps if isinstance(self.jumps, Jumps) and self.jumps.per_year else None
 
     def distributions(self, model: Model) -> dict[str, Distribution]:
-        """Each uncertain quantity, under the model's name for it."""
+        """Give each uncertain quantity, under the model's name for it."""
         given = {
             **self.__pydantic_extra__,
             "initial": self.initial,

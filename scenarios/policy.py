@@ -188,7 +188,7 @@ class Policy(Spec):
             raise InputError("gives more than 100,000 periods. Take a longer one.", "modulate")
 
     def planner(self) -> Callable[[Belief | None, Situation], Any]:
-        """The controller for one run, with a memory of its own."""
+        """Give the controller for one run, with a memory of its own."""
         controller = self.controller
         options = copy.deepcopy(self.options)
         if inspect.isclass(controller):
@@ -202,7 +202,8 @@ class Policy(Spec):
         return lambda belief, situation: function(belief, **options)
 
     def table(self) -> dict[str, Any]:
-        """The policy as a scenario file states it. A user's own objects stand as themselves."""
+        """Give the policy as a scenario file states it. A user's own objects stand as
+        themselves."""
         table = as_table(self.controller, CONTROLLERS, "controller") | self.options
         if self.feedback:
             estimator = as_table(self.estimator, ESTIMATORS, "kind")
@@ -234,7 +235,7 @@ def _abilities(controller: Any, options: dict[str, Any]) -> Abilities:
 
 
 def as_table(thing: Any, family: Family, key: str) -> dict[str, Any]:
-    """A spec as its name and the settings that were given; anything else as itself."""
+    """Give a spec as its name and the settings that were given; anything else as itself."""
     if isinstance(thing, _Configured):
         return {key: thing.kind, **thing.options}
     if not isinstance(thing, Spec):
@@ -252,20 +253,20 @@ class _Configured:
         self.kind, self.options = kind, options
 
     def make(self) -> Any:
-        """A fresh one, so that nothing it keeps on itself passes from run to run."""
+        """Make a fresh estimator, so that nothing it keeps on itself passes from run to run."""
         if inspect.isclass(self.kind):
             return self.kind(**copy.deepcopy(self.options))
         return copy.deepcopy(self.kind)
 
 
 def estimator_for_run(policy: Policy) -> Estimator | Oracle | Reports:
-    """The policy's estimator, for one run."""
+    """Give the policy's estimator, for one run."""
     estimator: Any = policy.estimator
     return estimator.make() if isinstance(estimator, _Configured) else estimator  # type: ignore[no-any-return]
 
 
 def takes_option(controller: Any, option: str) -> bool:
-    """Whether a controller has an option of this name."""
+    """Say whether a controller has an option of this name."""
     return bool({option, "**"} & set(map(canonical, _options_of(CONTROLLERS.find(controller)))))
 
 
@@ -368,7 +369,7 @@ def _controller(controller: Any, options: dict[str, Any]) -> tuple[Any, dict[str
 
 
 def _check_clash(settings: dict[str, Any]) -> None:
-    """A key that both a policy and a user's controller take would silently go to the policy."""
+    """Refuse a key that both a policy and a user's controller take, lest the policy get it."""
     controller = settings["controller"]
     if not isinstance(controller, Planner):
         function = (
@@ -400,7 +401,7 @@ def _estimator(given: Any) -> Any:
 
 
 def _options(function: Any, options: dict[str, Any], beliefs: int) -> dict[str, Any]:
-    """The options under the function's own spellings, checked against its signature.
+    """Give the options under the function's own spellings, checked against its signature.
 
     `beliefs` is 1 if a belief comes before them, and 0 for a constructor.
     """
@@ -421,7 +422,7 @@ def _options(function: Any, options: dict[str, Any], beliefs: int) -> dict[str, 
 
 
 def _wants_situation(function: Any, options: dict[str, Any]) -> bool:
-    """Whether the second parameter is for the situation, not an option."""
+    """Say whether the second parameter is for the situation, not an option."""
     second = list(signature_of(function).parameters.values())[1:2]
     if not second or second[0].name in options or second[0].kind > second[0].VAR_POSITIONAL:
         return False

@@ -107,7 +107,7 @@ class FitRecord(Spec):
     where: tuple[str, ...] = ()
     """The conditions that their rows met."""
     population: Count | None = None
-    """That region's. Another's counts are refused for as long as the model has it."""
+    """The fitted region's population. While the model has it, other regions' counts are refused."""
     levels: bool | None = None
     """Whether the levels in force were given."""
     changing: bool = False
@@ -183,7 +183,8 @@ class Scenario(Spec):
         return files.to_toml(self.table())
 
     def table(self) -> dict[str, Any]:
-        """The nested tables of the file. A user's own functions and classes stand as themselves."""
+        """Give the nested tables of the file. A user's own functions and classes stand as
+        themselves."""
         table = {key: getattr(self, key) for key in ("format", "title", "days", "runs", "seed")}
         settings = self.model.model_dump(exclude_none=True)
         table["model"] = {"kind": MODELS.name_of(type(self.model))} | settings
@@ -217,7 +218,7 @@ class Scenario(Spec):
         return self._once(self._knowledge)
 
     def knowledge_of(self, policy: Policy) -> Knowledge:
-        """What one policy's estimator is told, with its own assumptions laid over."""
+        """Give what one policy's estimator is told, with its own assumptions laid over."""
         known = self._once(self._assumed)
         if policy.assumes is not None and policy.assumes not in known:
             uncertainty = assumed(self.uncertainty, policy.assumes, self.model)

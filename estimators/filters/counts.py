@@ -16,7 +16,7 @@ from .measurement import LARGEST_LOG
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(11)
 """Gauss-Hermite quadrature. These are enough for a posterior that is nearly normal."""
 LEAST_VARIANCE = 1e-14
-"""Of a log expectation. A belief with less is certain, up to rounding."""
+"""A log expectation with less variance than this is certain, up to rounding."""
 _NEWTON_STEPS, _LONGEST_NEWTON_STEP, _STEPS_AT_EACH_LENGTH = 200, 2.0, 20
 """Newton's method can cycle on a likelihood's flat tails, so its steps are held ever shorter."""
 _AT_THE_MODE = 1e-9

@@ -25,7 +25,7 @@ LARGEST_LOG = 50.0
 _SHARPEST = 1e4
 """The largest dispersion: no count is trusted to better than 1%."""
 _NUDGE = 1e-4
-"""Of a score, for a slope by differences."""
+"""The step in a score by which a slope is taken."""
 
 
 class Measurement(NamedTuple):
@@ -81,13 +81,13 @@ def unpacked(measurements: Measurements, row: int) -> Measurement:
 
 
 def trusted_dispersion(dispersion: float | None) -> float:
-    """The negative binomial size at which a count is taken."""
+    """Give the negative binomial size at which a count is taken."""
     return min(dispersion or _SHARPEST, _SHARPEST)
 
 
 @kernel
 def _between(vector: Floats, position: int) -> tuple[int, int, float]:
-    """The two rows of a table around a score, and how far it lies towards the second."""
+    """Give the two rows of a table around a score, and how far it lies towards the second."""
     if position == KNOWN:
         return 0, 0, 0.0
     place = min(max((vector[position] + _WIDEST) / _SPACING, 0.0), len(SCORES) - 1.0)
@@ -97,7 +97,7 @@ def _between(vector: Floats, position: int) -> tuple[int, int, float]:
 
 @kernel
 def log_ascertainment(measurement: Measurement, vector: Floats) -> float:
-    """At one vector."""
+    """Give the logarithm of the share that is reported, at one vector."""
     low, high, part = _between(vector, measurement.ascertainment_score)
     value = (
         measurement.log_ascertainment[low] * (1 - part) + measurement.log_ascertainment[high] * part
@@ -124,7 +124,7 @@ def _log_expected(measurement: Measurement, vector: Floats, terms: Floats) -> fl
 
 @kernel
 def log_expected(measurement: Measurement, vectors: Floats) -> Floats:
-    """The logarithm of the count that each row expects."""
+    """Give the logarithm of the count that each row expects."""
     result, terms = np.empty(len(vectors)), np.empty(measurement.weights.shape[1])
     for row in range(len(vectors)):
         result[row] = _log_expected(measurement, vectors[row], terms)
@@ -133,14 +133,14 @@ def log_expected(measurement: Measurement, vectors: Floats) -> Floats:
 
 @kernel
 def linearise(measurement: Measurement, vector: Floats) -> tuple[float, Floats]:
-    """That logarithm at one vector, and its gradient."""
+    """Give the logarithm of the expected count at one vector, and its gradient."""
     scratch = np.empty((3, len(vector)))
     return linearise_into(measurement, vector, scratch), scratch[0]
 
 
 @innermost
 def linearise_into(measurement: Measurement, vector: Floats, scratch: Floats) -> float:
-    """The same, with the gradient in the first of three rows of scratch memory."""
+    """Do what `linearise` does, with the gradient in the first of three rows of scratch."""
     gradient, nudged, terms = scratch[0], scratch[1], scratch[2, : measurement.weights.shape[1]]
     value, gradient[:] = _log_expected(measurement, vector, terms), 0.0
     for lag in range(len(terms)):
@@ -155,6 +155,6 @@ def linearise_into(measurement: Measurement, vector: Floats, scratch: Floats) ->
 
 
 def weights_at(measurement: Measurement, vector: Floats) -> Floats:
-    """The weights of the lags at one vector's delay."""
+    """Give the weights of the lags at one vector's delay."""
     low, high, part = _between(vector, measurement.delay_score)
     return np.asarray(measurement.weights[low] * (1 - part) + measurement.weights[high] * part)

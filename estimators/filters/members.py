@@ -56,6 +56,6 @@ class MemberFilter(Filter):
 
 
 def systematic(weights: Floats, count: int, offset: float) -> Ints:
-    """The members that systematic resampling picks, for an offset from 0 to 1."""
+    """Give the members that systematic resampling picks, for an offset from 0 to 1."""
     points = (np.arange(count) + offset) / count
     return np.minimum(np.searchsorted(np.cumsum(weights), points), len(weights) - 1)

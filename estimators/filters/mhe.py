@@ -160,7 +160,7 @@ class _Problem:
     def solve(
         self, distributions: list[Gaussian], observations: tuple[Observation, ...]
     ) -> Floats | None:
-        """The vector at the window's end, or None if the solve failed."""
+        """Give the vector at the window's end, or None if the solve failed."""
         mhe = self._mhe
         values, axes = np.linalg.eigh(distributions[0].covariance)
         with do_mpc_quietly():
@@ -206,7 +206,7 @@ _problem = lru_cache(maxsize=8)(_Problem)
 
 
 def symbolic_day(space: StateSpace, core: Symbol, noise: Symbol, u: Symbol, day: Symbol) -> Symbol:
-    """`StateSpace.advance` on symbols, in fixed Runge-Kutta steps."""
+    """Do what `StateSpace.advance` does, on symbols and in fixed Runge-Kutta steps."""
     e = space.model.dynamics.equations
     steps = _steps_a_day(space)
     integrands = [e.smooth.outputs[name] for name in space.tracker.totals]
@@ -230,7 +230,7 @@ def symbolic_day(space: StateSpace, core: Symbol, noise: Symbol, u: Symbol, day:
 
 
 def _steps_a_day(space: StateSpace) -> int:
-    """For parameters up to two standard deviations out."""
+    """Give the steps that parameters up to two standard deviations out need."""
     model = space.model
     count = len(space.prior.names)
     wide = space.prior.at(2 * np.vstack([np.zeros(count), np.eye(count)]))[1]

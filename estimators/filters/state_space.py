@@ -47,7 +47,7 @@ _FLOOR = 1e-100
 _NOBODY = 1e-6
 """People. Added to what a stream counts, so that a count of 0 has a finite logarithm."""
 _WIDEST_TRANSMISSION = 2.0
-"""Its logarithm stays under this. A filter that runs further has lost the epidemic."""
+"""The highest log transmission. A filter that runs further has lost the epidemic."""
 _TOLERANCE = 1e-6
 """Per step: well under the nudge with which the EKF takes its differences."""
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(21)
@@ -81,7 +81,7 @@ class DayCode(NamedTuple):
     before: int
     """The address of `before_a_day`, which gives `known` numbers."""
     after: int
-    """That of `after_a_day`, which gives `fresh` numbers."""
+    """The address of `after_a_day`, which gives `fresh` numbers."""
     shares: int
     known: int
     fresh: int
@@ -127,12 +127,12 @@ class StateSpace:
         """Normal scores that decide day 0."""
         self._drifting = [k for k, doubt in enumerate(self.doubts) if doubt.drift]
         self.noises = 2 + len(self._drifting) + self.uncertainty.demographic
-        """Those that drive a day: its transmission, each drift, and noise in removals."""
+        """The number of noises in a day: its transmission, each drift, and the removals."""
         self._measurements: dict[tuple[int, int, int], Measurement | None] = {}
 
     @classmethod
     def of(cls, knowledge: Knowledge, span: int = 1) -> "StateSpace":
-        """The space for reports that each cover up to `span` days, built once."""
+        """Give the space for reports that each cover up to `span` days, built once."""
         with symbolic_work():
             known = _spaces.setdefault(knowledge, {})
             if span not in known:
@@ -143,7 +143,7 @@ class StateSpace:
         return self  # it holds machine code, and nothing of any one run
 
     def initial(self, scores: Floats) -> Floats:
-        """Day 0's vectors at rows of independent normal scores."""
+        """Give day 0's vectors at rows of independent normal scores."""
         own = self.prior.correlate(scores[:, : len(self.prior.names)])
         vectors = np.full((len(scores), self.size), math.log(_NOBODY / self.model.population))
         vectors[:, : self.core] = 0.0
@@ -155,7 +155,7 @@ class StateSpace:
         return vectors
 
     def advance(self, cores: Floats, noise: Floats, level: AnyLevel, day: int) -> Floats:
-        """For each row, tomorrow's values at the `fresh` positions."""
+        """Give each row's values at the `fresh` positions, one day later."""
         u = self.model.dynamics.controls.vector(level)
         result, stuck = advance_cores(self.day_code, cores, noise, u, float(day))
         if stuck[-1] >= 0:
@@ -172,14 +172,14 @@ class StateSpace:
 
     @built_once
     def measurements(self) -> Measurements:
-        """Those of all channels and weekdays, for reports that each cover their usual days."""
+        """The measurements of all channels and weekdays, for reports over their usual days."""
         spans = [self.reporting.every, *(channel.span for channel in self.channels[1:])]
         return packed(
             [self.measurement(k, day, span) for k, span in enumerate(spans) for day in range(7)]
         )
 
     def decode(self, core: Symbol) -> tuple[Symbol, Symbol]:
-        """The shares and the parameter vector of a symbolic core."""
+        """Give the shares and the parameter vector of a symbolic core."""
         pools = self.model.dynamics.structure.pools
         first = self.model.initial_state()
         x = ca.exp(ca.fmin(core[: self.shares], LARGEST_LOG))
@@ -194,7 +194,7 @@ class StateSpace:
         return x, parameters
 
     def before_a_day(self, core: Symbol, noise: Symbol) -> tuple[Symbol, Symbol, Symbol]:
-        """Under a day's noise: its first state, its parameters, and the rest of tomorrow's core."""
+        """Give a noisy day's first state, its parameters, and the rest of tomorrow's core."""
         model = self.model
         uncertainty = self.uncertainty
         factor = uncompiled(daily_factor)
@@ -221,7 +221,7 @@ class StateSpace:
     def after_a_day(
         self, x: Symbol, totals: Symbol, rest: Symbol, outputs: dict[str, Symbol]
     ) -> Symbol:
-        """The values at the `fresh` positions, from a day's last state and its totals."""
+        """Give the values at the `fresh` positions, from a day's last state and its totals."""
         counted = [
             totals[self.tracker.totals.index(channel.outputs[0])]
             if channel.events
@@ -239,7 +239,7 @@ class StateSpace:
         level: AnyLevel,
         notes: tuple[tuple[int, str], ...],
     ) -> Belief:
-        """The belief that a central vector stands for. `samples` gives equally likely ones."""
+        """Give the belief that a central vector stands for. `samples` gives equally likely ones."""
         names, learnt = self._learnt_reporting, self._decoder.size - len(self._learnt_reporting)
         values = self._decoder.at(centre)
 
@@ -265,11 +265,11 @@ class StateSpace:
         )
 
     def shares_at(self, vector: Floats) -> Floats:
-        """The state that a vector stands for."""
+        """Give the state that a vector stands for."""
         return self._decoder.at(vector)[: self.shares]
 
     def counts(self, observation: Observation) -> Iterator[Report]:
-        """A day's reports, leaving out those from which nothing can be learnt."""
+        """Give a day's reports, leaving out those from which nothing can be learnt."""
         for k, value in enumerate(counts_of(observation, self.reporting)):
             if not math.isnan(value):
                 span = self.channels[k].span if k else observation.span
@@ -277,7 +277,7 @@ class StateSpace:
                     yield Report(k, float(value), measurement)
 
     def measurement(self, k: int, day: int, span: int) -> Measurement | None:
-        """Of a channel's count that ends on a day, or None if nothing is ever reported then."""
+        """Describe a channel's count that ends on a day. Give None if none is ever due then."""
         key = k, day % 7, span
         if key not in self._measurements:
             channel = self.channels[k]
@@ -364,7 +364,7 @@ class StateSpace:
         return Native.for_lanes(*self._decoding())
 
     def _decoding(self) -> tuple[Arguments, Symbol]:
-        """A core's shares, parameters and reporting."""
+        """Give a core's shares, parameters and reporting."""
         arguments = Arguments.of_sizes(self.core, 1, 1)
         values = []
         for k, what in self._learnt_reporting.values():
@@ -390,7 +390,7 @@ class StateSpace:
 def advance_cores(
     code: DayCode, cores: Floats, noise: Floats, u: Floats, day: float
 ) -> tuple[Floats, Floats]:
-    """Also [state, parameters, ..., time] of a row that got stuck, or else a negative time."""
+    """Take each core through a day. Also give any stuck row's [state, parameters, ..., time]."""
     result, room = np.empty((len(cores), code.fresh)), stepping_room(code)
     advance_rows(code, cores, noise, u, day, room, result)
     return result, room[2]

@@ -65,13 +65,13 @@ class Surprise(NamedTuple):
     high: bool
     note: str
     days_since_change: int
-    """Of the ordered levels."""
+    """The days since the ordered levels last changed much."""
 
 
 def judge(
     past: Innovations, score: float, expected: float, adaptive: bool
 ) -> tuple[Innovations, str]:
-    """The innovations with one more score, and the surprise that it is, if any."""
+    """Give the innovations with one more score, and the surprise that it is, if any."""
     if abs(score) > _OUTLIER_SCORE:
         outliers = max(past.outliers, 0) + 1 if score > 0 else min(past.outliers, 0) - 1
         # A holiday's zero or a backlog is one bad report. Cases where none were expected are news.
@@ -86,20 +86,20 @@ def judge(
 
 @inlined
 def next_trend(trend: float, score: float) -> float:
-    """The running mean of the scores, with one more."""
+    """Give the running mean of the scores, with one more."""
     return _MEMORY * trend + (1 - _MEMORY) * score
 
 
 @inlined
 def is_surprising(trend: float, score: float, adaptive: bool) -> bool:
-    """Whether `judge` would find a surprise."""
+    """Say whether `judge` would find a surprise."""
     return abs(score) > _OUTLIER_SCORE or (adaptive and abs(next_trend(trend, score)) > _ALARM)
 
 
 def least_sure(
     space: StateSpace, innovations: list[Innovations], jumped: int | None = None
 ) -> int | None:
-    """Of two or more streams that report: the one whose ascertainment is least known.
+    """Find the stream whose ascertainment is least known, if two or more report.
 
     That is the one with the widest stated doubt or, failing any, with the lowest ascertainment.
     A stream that has `jumped` is itself the suspect, unless it is the surest of all.
@@ -121,7 +121,7 @@ def least_sure(
 def widening(
     space: StateSpace, centre: Floats, channel: int, shift: float, suspect: int | None
 ) -> tuple[Floats, Floats]:
-    """How to move a belief whose outbreak is off by a logarithm, and rows of spreads to add.
+    """Give the shift for a belief whose outbreak is off by a logarithm, and spreads to add.
 
     `suspect` is the stream whose ascertainment may be what is wrong.
     """
@@ -181,7 +181,7 @@ def diagnosis(space: StateSpace, surprises: tuple[Surprise, ...], suspect: int |
 
 
 def _larger_outbreak(space: StateSpace) -> Floats:
-    """The direction in which the whole outbreak, past days included, is larger."""
+    """Give the direction in which the whole outbreak, past days included, is larger."""
     direction = np.zeros(space.size)
     dynamics = space.model.dynamics
     direction[dynamics.structure.transient] = 1.0
@@ -197,7 +197,7 @@ def _larger_outbreak(space: StateSpace) -> Floats:
 
 
 def _resized(space: StateSpace, centre: Floats, shift: float, channel: int) -> Floats:
-    """The move that makes the outbreak larger by a logarithm.
+    """Give the move that makes the outbreak larger by a logarithm.
 
     After extinction, what is counted and the infected share rest on unrelated floors. Whichever
     was not counted is brought in line with the other.
@@ -218,7 +218,7 @@ def _resized(space: StateSpace, centre: Floats, shift: float, channel: int) -> F
 
 
 def _changed_transmission(space: StateSpace, centre: Floats) -> Floats:
-    """The direction in which transmission changed some days ago."""
+    """Give the direction in which transmission changed some days ago."""
     cases = space.places[0]
     carriers = space.model.dynamics.structure.carriers
     infected = space.shares_at(centre)[carriers].sum()
@@ -233,7 +233,8 @@ def _changed_transmission(space: StateSpace, centre: Floats) -> Floats:
 
 
 def _more_unseen(space: StateSpace, centre: Floats, suspect: int) -> Floats:
-    """The direction in which more were always infected than one stream shows, at the same Rt."""
+    """Give the direction in which more were always infected than one stream shows, at the same
+    Rt."""
     structure = space.model.dynamics.structure
     direction = _larger_outbreak(space)
     others = set(range(structure.size)) - set(structure.exposed.tolist())

@@ -35,7 +35,7 @@ class Dynamics:
         self._built: dict[Hashable, Any] = {}
 
     def once(self, build: Callable[..., T], *key: Hashable) -> T:
-        """`build(equations, *key)`, built once and kept for as long as these dynamics are."""
+        """Call `build(equations, *key)` once, and keep its result as long as these dynamics."""
         if (build, key) not in self._built:
             with symbolic_work():
                 if (build, key) not in self._built:
@@ -43,7 +43,7 @@ class Dynamics:
         return self._built[build, key]  # type: ignore[no-any-return]
 
     def tracker(self, peaks: Iterable[str] = (), totals: Iterable[str] = ()) -> Tracker:
-        """The integrator that also keeps the peaks and the integrals of some outputs."""
+        """Give the integrator that also keeps the peaks and the integrals of some outputs."""
         asked = (*ALWAYS_PEAKS, *peaks), (*ALWAYS_TOTALS, *totals)
         if asked not in self._built:
             self._built[asked] = self.once(Tracker, *(tuple(dict.fromkeys(n)) for n in asked))
@@ -69,7 +69,7 @@ class Dynamics:
         level: AnyLevel = 0.0,
         day: float | Floats = 0.0,
     ) -> Floats:
-        """[row, output]."""
+        """Give the values of some outputs, as [row, output]."""
         return self.compiled_outputs(names)(states, parameters, self.controls.vector(level), day)
 
     def compiled_outputs(self, names: tuple[str, ...]) -> Native:
@@ -88,7 +88,7 @@ class Dynamics:
     def rt(
         self, states: Floats, parameters: Floats, level: AnyLevel = 0.0, day: float | Floats = 0.0
     ) -> Floats:
-        """The effective reproduction number: the next-generation matrix's spectral radius.
+        """Give the effective reproduction number: the next-generation matrix's spectral radius.
 
         It is that under lasting levels, with which people have caught up.
         """
@@ -109,7 +109,7 @@ class Dynamics:
     def current_rt(
         self, states: Floats, parameters: Floats, level: AnyLevel, day: float | Floats
     ) -> Floats:
-        """The same under the levels that act just now, which may lag behind those ordered."""
+        """Give Rt under the levels that act just now, which may lag behind those ordered."""
         if self.equations.lags:
             level = self._lagged(states, parameters, self.controls.vector(level), day)
         return self.rt(states, parameters, level, day)
@@ -122,7 +122,7 @@ class Dynamics:
         level: AnyLevel,
         day: float,
     ) -> Floats:
-        """[row, output], with Rt in one more column. With one infection flow it is one pass."""
+        """Give [row, output], with Rt in one more column. One infection flow takes one pass."""
         if len(self.structure.infections) == 1:
             return self.once(_with_rt, names)(states, parameters, self.controls.vector(level), day)
         given = states, parameters, level, day
@@ -131,13 +131,13 @@ class Dynamics:
     def matrices(
         self, states: Floats, parameters: Floats, level: AnyLevel = 0.0, day: float | Floats = 0.0
     ) -> Floats:
-        """[row, f, g]: the next-generation matrix over the infection flows."""
+        """Give the next-generation matrix over the infection flows, as [row, flow, flow]."""
         flows = len(self.structure.infections)
         values = self._matrix(states, parameters, self.controls.vector(level), day)
         return values.reshape(-1, flows, flows)
 
     def herd_thresholds(self, state: Floats, parameters: Floats, day: float = 0.0) -> Floats:
-        """For each row of parameters, at a state in which nobody is immune."""
+        """Give the herd threshold for each row of parameters, from a state with nobody immune."""
         if not len(self.structure.vectors):
             return 1 - 1 / np.maximum(self.rt(state, parameters, 0.0, day), 1.0)
         matrices = self.matrices(state, parameters, 0, day)
@@ -146,31 +146,31 @@ class Dynamics:
     def exposure(
         self, states: Floats, parameters: Floats, level: AnyLevel = 0.0, day: float = 0.0
     ) -> Floats:
-        """[row, f, m]: the force that a unit share of carriers m will yet exert on flow f."""
+        """Give [row, f, m]: the force that a unit share of carriers m will yet exert on flow f."""
         values = self._exposure(states, parameters, self.controls.vector(level), day)
         return values.reshape(-1, len(self.structure.infections), len(self.structure.carriers))
 
     def force(
         self, states: Floats, parameters: Floats, level: AnyLevel = 0.0, day: float | Floats = 0.0
     ) -> Floats:
-        """[row, f, m]: the force that they exert now."""
+        """Give [row, f, m]: the force that a unit share of carriers m now exerts on flow f."""
         values = self._force(states, parameters, self.controls.vector(level), day)
         return values.reshape(-1, len(self.structure.infections), len(self.structure.carriers))
 
     def duration(self, state: Floats, parameters: Floats, day: float = 0.0) -> float:
-        """The mean days from infection to removal, without measures."""
+        """Give the mean days from infection to removal, without measures."""
         return float(self._duration(state, parameters, self.controls.vector(0), day)[0, 0])
 
     def rates(
         self, states: Floats, parameters: Floats, level: AnyLevel = 0.0, day: float | Floats = 0.0
     ) -> Floats:
-        """[row, flow]."""
+        """Give each flow's rate per person, as [row, flow]."""
         return self._rates(states, parameters, self.controls.vector(level), day)
 
     def final_size_relation(
         self, states: Floats, parameters: Floats, level: AnyLevel = 0.0, day: float = 0.0
     ) -> Floats:
-        """The share that is yet to be infected under lasting levels, without integrating.
+        """Give the share that is yet to be infected under lasting levels, without integrating.
 
         It is exact for a `bilinear` model, and otherwise an estimate.
         """
@@ -191,7 +191,7 @@ class Dynamics:
     def one_route(
         self, states: Floats, parameters: Floats, level: AnyLevel = 0.0, day: float = 0.0
     ) -> Floats:
-        """For a model with one infection flow: that share, and the peak that SIR would have."""
+        """Give the share yet to be infected and SIR's peak, for a model with one infection flow."""
         arrays = rows(states), rows(parameters), self.controls.vector(level)
         return next_generation.one_route(self._route.address, *arrays, float(day))
 
@@ -272,7 +272,7 @@ def _with_rt(equations: Equations, names: tuple[str, ...]) -> Native:
 
 
 def add_up(states: Floats, members: Ints) -> Floats:
-    """The sum of some compartments, added in an order that no batch size can change."""
+    """Give the sum of some compartments, added in an order that no batch size can change."""
     first, *others = members.tolist() or [None]
     result = np.zeros(states.shape[:-1]) if first is None else np.array(states[..., first])
     for member in others:

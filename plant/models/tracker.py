@@ -26,7 +26,7 @@ ALWAYS_TOTALS = ("incidence", "infected")
 _UNROLL_UP_TO = 400
 """Operations in the slope. A larger step is compiled as a loop, which is quicker to build."""
 _UNROLL_LANES_UP_TO = 1000
-"""The same for vector code, where a loop loses more: its stages no longer fit the fastest cache."""
+"""That limit for vector code, where a loop loses more: its stages outgrow the fastest cache."""
 _RAMP_TOLERANCE = RAMP_WIDTH / 100
 """A step's error must be well under the width of a ramp, or the state would hop across it."""
 _ANY_TIME = np.array([-np.inf])
@@ -57,7 +57,7 @@ class Segment(NamedTuple):
 
 
 def shared_entries(equations: Equations, varying: bytes) -> list[tuple[str, int]]:
-    """What is equal in all lanes: the levels, and each parameter whose byte in `varying` is 0."""
+    """List what all lanes share: the levels, and each parameter whose byte in `varying` is 0."""
     shared = [("p", j) for j, varies in enumerate(varying) if not varies]
     return shared + [("u", j) for j in range(len(equations.controls))]
 
@@ -98,7 +98,7 @@ class Tracker:
         )
 
     def lane_code(self, varying: bytes) -> tuple[int, int]:
-        """The addresses that `lanes.hold` takes. For `varying`, see `shared_entries`."""
+        """Give the addresses that `lanes.hold` takes. For `varying`, see `shared_entries`."""
         if varying not in self._lanes:
             e, shared = self.equations, shared_entries(self.equations, varying)
             with symbolic_work():
@@ -139,16 +139,16 @@ class Tracker:
         *,
         strict: bool = True,
     ) -> Segment:
-        """Each row under constant levels: its own row of them, or the only one."""
+        """Advance each row under constant levels: its own row of them, or the only one."""
         levels = rows(levels)[:, None]
         return self._follow(states, parameters, _ANY_TIME, levels, start, end, tolerance, strict)
 
     def stuck(self, state: Floats, parameters: Floats, levels: Floats, time: float) -> StuckError:
-        """The error for a run that got no further than a state."""
+        """Give the error for a run that got no further than a state."""
         return StuckError(why_stuck(self.equations, state, parameters, levels, time))
 
     def whole_people(self, population: int) -> WholePeople:
-        """The model in whole people. A flow at rate 0 takes no random numbers."""
+        """Give the model with demographic stochasticity. A flow at rate 0 draws no numbers."""
         trace, structure = self.equations.trace, self.equations.structure
         live = np.flatnonzero(structure.live)
         transfers, measures = self._whole_people
