@@ -7,13 +7,16 @@ import numpy as np
 
 from ...inputs.errors import InputError, under
 from ...inputs.spec import check_share, look_up
-from ..numerics.arrays import Symbol
+from ..numerics.arrays import Floats, Symbol
 from .flow import Flow, Named
 from .grouped import ByGroup
 from .hospital import Hospital
 
 _NOBODY = 1e-9
 """A share that keeps a division defined when nobody is left."""
+_SUM_POWER, _WAITING_POWER = 64, 4
+"""Orders of the norms that round off two corners, at which an optimiser would not converge: where
+the groups' levels add up to 1, which costs 1% of the capacity, and where a group runs out."""
 
 
 class Rollout(Hospital):
@@ -39,8 +42,10 @@ class Rollout(Hospital):
         """Give each group's doses a day. None takes more in a day than it has people waiting."""
         waiting = ca.fmax(self.uptake - x.V, 0) * self.shares
         if self.vaccinate_by_group:
-            asked = u.vaccination / ca.fmax(ca.sum1(u.vaccination), 1)
-            return ca.fmin(self.doses_a_day * asked, waiting)
+            shared = (1 + ca.sum1(u.vaccination) ** _SUM_POWER) ** (1 / _SUM_POWER)
+            asked = self.doses_a_day * u.vaccination / shared
+            larger = sum(each**_WAITING_POWER for each in (asked, waiting, _NOBODY))
+            return asked * waiting / larger ** (1 / _WAITING_POWER)
         left, doses = self.doses_a_day * u.vaccination, ca.SX.zeros(len(self.shares))
         for place in (first := self._first()):
             doses[place] = ca.fmin(left, waiting[place])
@@ -52,6 +57,16 @@ class Rollout(Hospital):
         # Those whom a dose failed are still susceptible, and get no other.
         unprotected = 1 - self.efficacy * x.V
         return self.efficacy * self._doses(x, u) / self.shares / ca.fmax(unprotected, _NOBODY)
+
+    def _initial_state(self) -> Floats:
+        """Make those immune whom the doses before day 0 protect, as far as R does not hold them."""
+        state = super()._initial_state().reshape(len(self.compartments), -1)
+        s, r, v = (state[self.compartments.index(name)] for name in "SRV")
+        lacking = np.maximum(self.efficacy * v * (s + r) - r, 0)
+        lacking *= (r == 0) | (self.waning == 0)  # otherwise their protection may have waned
+        s -= lacking
+        r += lacking
+        return state.ravel()
 
     def _first(self) -> list[int]:
         with under("priority"):

@@ -20,6 +20,14 @@ def test_the_oldest_get_the_whole_capacity_until_they_have_had_their_doses():
     assert course["R"][-1] == pytest.approx(0.8 * 0.9, abs=1e-4)
 
 
+@pytest.mark.parametrize("groups", [{}, {"groups": GROUPS}])
+@pytest.mark.parametrize("initial", [{"V": 0.5}, {"V": 0.5, "R": 0.45}])
+def test_doses_before_day_zero_protect_once(groups, initial):
+    model = Rollout(r0=0.1, doses_a_day=0.01, initial=initial | {"I": 1e-9}, **groups)
+    course = simulate(model, FULL, days=80, step=1)
+    assert course["S"][[0, 20, -1]] == pytest.approx([0.55, 1 - 0.9 * 0.7, 0.1], abs=1e-4)
+
+
 def test_it_agrees_with_a_model_that_keeps_the_failed_doses_apart():
     def slopes(day, state):
         undosed, failed, e, i = state
@@ -34,11 +42,12 @@ def test_it_agrees_with_a_model_that_keeps_the_failed_doses_apart():
 
 
 def test_an_optimiser_finds_that_the_oldest_come_first():
-    model = Rollout(groups=GROUPS, vaccinate_by_group=True, admitted=[0.001, 0.01, 0.2])
+    model = Rollout(groups=GROUPS, vaccinate_by_group=True, uptake=0.8, admitted=[0.001, 0.01, 0.2])
     off = {"distancing": {"max": 0}, "isolation": {"max": 0}}
-    policy = Policy("optimal", minimise={"deaths": 1}, step=14)
-    goal = {"after_release": False, "controls": off}
-    results = run(Scenario(days=140, model=model, goal=goal, policies={"plan": policy}))
+    policy = Policy("optimal", minimise={"deaths": 1}, step=20)
+    goal = {"controls": off}
+    results = run(Scenario(days=120, model=model, goal=goal, policies={"plan": policy}))
+    assert not results.runs["failures"].any()
     course = results.trajectories.sel(policy="plan", run=0)
     assert np.argmax(course["V"].sel(day=28).to_numpy()) == 2
     assert course["doses"].max() <= 0.005 * (1 + 1e-9)
