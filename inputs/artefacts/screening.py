@@ -113,6 +113,9 @@ class Screened:
             return
         trend = means, _, noise = self._trend(ordinary)
         usual = np.where(means > _MANY, means, np.fmin(means, running_mean(daily, WEEK)))
+        if self._stock:  # it moves slowly, so its neighbours say more than any trend
+            heard = np.flatnonzero(~silent & (daily > 0))
+            usual = np.interp(np.arange(size), heard, daily[heard])
         chances = np.where(counts >= 0, -np.log1p(usual * noise) / noise, 0.0)
         odds = {}
         for first, last in _stretches(silent):
@@ -158,6 +161,9 @@ class Screened:
                 around = daily[max(first - NEIGHBOURS, 0) : first], daily[last + 1 :][:NEIGHBOURS]
                 # A change that has lasted leaves the counts around its start far from any trend.
                 if last - first >= longest or not _stands_out(daily[first], around, sign):
+                    continue
+                ends = (around[0], daily[first]), (around[1][::-1], daily[last])
+                if self._stock and not all(_abrupt(*end, sign) for end in ends):
                     continue
                 if self._stock:
                     blip = Artefact("blip", first, last, daily[last], expected[last])
@@ -222,7 +228,8 @@ class Screened:
         plain, shared = np.full((2, len(daily)), np.nan)
         plain[days], shared[days[1:]] = daily[days], daily[days[1:]] / np.diff(days)
         roughness = [abs(np.diff(np.log(each[days[1:]]), 2)).sum() for each in (plain, shared)]
-        return plain if self._stock or roughness[1] > _CLEARLY_ROUGHER * roughness[0] else shared
+        rougher = roughness[1] > _CLEARLY_ROUGHER * roughness[0]
+        return np.asarray(plain if self._stock or rougher else shared)
 
     def _hand_back(self, backlog: Artefact, trend: Trend) -> None:
         """Share a backlog among the earlier counts, as far as the step up after it bears that out.
@@ -319,6 +326,12 @@ def _stands_out(count: float, sides: tuple[Floats, Floats], direction: int) -> b
     if len(steps) == NEIGHBOURS - 1 and (steps**direction > 1).all():
         medians.append(sides[0][-1] * np.median(steps))
     return all(((count + 0.5) / (own + 0.5)) ** direction > math.sqrt(_FAR_OFF) for own in medians)
+
+
+def _abrupt(before: Floats, count: float, direction: int) -> bool:
+    """Say whether a count leaves the line of any before it, as the top of a wave does not."""
+    steps = direction * np.diff(np.log(np.append(before[~np.isnan(before)], count) + 0.5))
+    return not len(steps) or steps[-1] - steps[-3:-1].max(initial=0.0) > math.log(_FAR_OFF) / 2
 
 
 def _same_weekdays(one: tuple[int, int], other: tuple[int, int], size: int) -> bool:

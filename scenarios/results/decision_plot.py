@@ -112,8 +112,7 @@ def _levels(
         pairs = {"mean": tuple(np.mean(own, axis=0) for own in zip(*pairs.values(), strict=True))}
     for index, (name, (ordered, planned)) in enumerate(pairs.items()):
         colour = PLANNED if len(pairs) == 1 else style.colour(index + 2)
-        pen = {"color": colour, "linewidth": 2.4, "alpha": 0.6, "label": label} | steps
-        ax.plot(plan.index, planned, **pen)
+        ax.plot(plan.index, planned, color=colour, linewidth=2.4, alpha=0.6, label=label, **steps)
         own = (
             ("black", "up to the decision")
             if len(pairs) == 1

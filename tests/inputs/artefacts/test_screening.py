@@ -159,3 +159,13 @@ def test_the_patients_in_beds_cannot_jump(factor, kind):
     counts[-2:] *= factor
     assert found(screened(counts, stock=True)) == [(kind, DAYS - 2, DAYS - 1)]
     assert found(screened(counts, stock=True, incomplete=2)) == [("incomplete", DAYS - 2, DAYS - 1)]
+
+
+def test_the_top_of_a_fast_wave_is_no_blip():
+    rng, alarms = np.random.default_rng(14), []
+    for _ in range(100):
+        rise, fall, days = rng.uniform(0.3, 1.2), rng.uniform(0.2, 0.6), np.arange(-8.0, 14)
+        wave = rng.uniform(300, 3000) / (np.exp(-rise * days) + np.exp(fall * days))
+        counts = rng.poisson(wave * rng.lognormal(0, 0.05, len(days))).astype(float)
+        alarms.append(bool(screened(counts[: rng.integers(12, 23)], stock=True).artefacts))
+    assert sum(alarms) <= 3
