@@ -272,7 +272,9 @@ def test_the_unrolled_step_equals_the_looped_one():
     assert looped(*given) == pytest.approx(unrolled(*given))
 
 
-def test_ctrl_c_reaches_a_long_integration():
+def test_ctrl_c_reaches_a_long_integration(request):
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, usual))
     own = model(lambda x, u, t: [*sir(x, u), Flow("R", "S", 1 + np.sin(20 * t))])()
     states, parameters = np.tile(own.initial_state(), (10**5, 1)), own.parameter_vector()
     own.dynamics.advance(states[:1], parameters, Schedule(), 0, 1)
