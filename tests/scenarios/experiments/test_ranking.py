@@ -69,8 +69,10 @@ def test_neither_doing_nothing_nor_locking_down_for_ever_comes_first():
 def test_two_peoples_scores_merge_into_the_ranking_of_one_benchmark(result, tmp_path):
     ranked(good=steady(0.45)).save(tmp_path / "a")
     ranked(50, dear=steady(0.6), good=steady(0.5)).save(tmp_path / "b")
-    with pytest.warns(UserWarning, match=r"One is now 'good \(2\)'"):
-        with pytest.warns(UserWarning, match="only 40 runs of 'small'"):
+    with (
+        pytest.warns(UserWarning, match=r"One is now 'good \(2\)'"),
+        pytest.warns(UserWarning, match="only 40 runs of 'small'"),
+    ):
         merged = Benchmark.load(tmp_path / "a").merge(tmp_path / "b" / "scores.json.gz")
     assert list(merged.ranking().index) == ["good", "good (2)", "dear"]
     assert merged.ranking()["score"]["dear"] == pytest.approx(result.ranking()["score"]["dear"])
