@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
@@ -19,6 +19,8 @@ from .goal import Goal, Limits
 
 ROUNDING = 1e-9
 """The rounding error that floating point can add to a level or to a count of steps."""
+_DECISIONS_KEPT = 1024
+"""Each run of a scenario decides at the same times, so those of so many decisions are kept."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,31 +68,48 @@ class Rules:
         """
         limits, abilities, now = self.limits, self.abilities, situation.day
         days, every, dwell = situation.days, situation.every, abilities.dwell or 0.0
-        block = dwell if self.packages is None and abilities.optimises else 0.0
-        step = abilities.step or float(every or 1)
-        step *= max(math.ceil(block / step - TIME_TOLERANCE), 1)
-        origin = situation.since + situation.delay if abilities.optimises else now
-
-        def on_grid(time: float) -> float:
-            return origin + step * math.ceil((min(time, days) - origin) / step - TIME_TOLERANCE)
-
-        past = limits.controls.schedule(situation.past)
-        counts = dwell or abilities.max_switches is not None
-        switched = (
-            [day for day in limits.switch_days(past) if day >= situation.since] if counts else []
-        )
-        start = on_grid(max(now, switched[-1] + dwell if switched else now))
-        end = now + horizon
-        if every:  # far enough for this decision's move to run its course
-            end = on_grid(max(end, now + every + dwell, start + dwell))
-        end = min(end, days)
-        start = end if end - start < block else min(start, end)
-        commit = min(max(on_grid(now + (every or math.inf)), start), end)
         switches = math.inf if abilities.max_switches is None else abilities.max_switches
-        current = np.maximum(limits.controls.at(past, now), limits.lowest)
-        times = float(start), float(commit), float(end), days
-        left = current, switches - len(switched), abilities.optimises
-        return Moves(limits, self.packages, step, dwell, *times, *left)
+        past, earliest = limits.controls.schedule(situation.past), now
+        if dwell or switches < math.inf:
+            switched = [day for day in limits.switch_days(past) if day >= situation.since]
+            earliest = max(now, switched[-1] + dwell) if switched else now
+            switches -= len(switched)
+        block = dwell if self.packages is None and abilities.optimises else 0.0
+        origin = situation.since + situation.delay if abilities.optimises else now
+        grid = origin, abilities.step or float(every or 1), block, days
+        step, start, commit, end = _times(grid, now, earliest, every, dwell, horizon)
+        current = limits.controls.at(past, now)
+        current = np.maximum(current, limits.lowest) if limits.floored else current
+        left = current, switches, abilities.optimises
+        return Moves(limits, self.packages, step, dwell, start, commit, end, days, *left)
+
+
+@lru_cache(maxsize=_DECISIONS_KEPT)
+def _times(
+    grid: tuple[float, float, float, int],
+    now: int,
+    earliest: float,
+    every: int | None,
+    dwell: float,
+    horizon: float,
+) -> tuple[float, float, float, float]:
+    """Give the `step`, `start`, `commit` and `end` of a decision's moves.
+
+    The grid has its origin, its step, the shortest that a step may be, and the last day.
+    """
+    origin, step, block, days = grid
+    step *= max(math.ceil(block / step - TIME_TOLERANCE), 1)
+
+    def on_grid(time: float) -> float:
+        return origin + step * math.ceil((min(time, days) - origin) / step - TIME_TOLERANCE)
+
+    start, end = on_grid(earliest), now + horizon
+    if every:  # far enough for this decision's move to run its course
+        end = on_grid(max(end, now + every + dwell, start + dwell))
+    end = min(end, days)
+    start = end if end - start < block else min(start, end)
+    commit = min(max(on_grid(now + (every or math.inf)), start), end)
+    return step, float(start), float(commit), float(end)
 
 
 def _ladder(levels: Sequence[AnyLevel], limits: Limits) -> Floats:

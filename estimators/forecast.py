@@ -12,7 +12,7 @@ from ..plant import Model, Uncertainty
 from ..plant.controls import Stairs
 from ..plant.models.equations import Equations
 from ..plant.models.tracker import Tracker, shared_entries
-from ..plant.numerics import lanes
+from ..plant.numerics import lanes, vectors
 from ..plant.numerics.arrays import Flags, Floats, Ints
 from ..plant.numerics.integrator import FIRST_PIECE, Stepper, piece
 from ..plant.numerics.kernels import inlined, innermost, kernel, uncompiled
@@ -24,6 +24,8 @@ from ..plant.uncertainty import Jumps
 
 SAMPLES = 256
 """How many samples stand for a spread, where nothing else sets their number."""
+CLEAR = 0.5
+"""Under this fraction of a cap, an output that falls is not turned back up to it by daily noise."""
 _TOLERANCE = 1e-5
 """The integrator's tolerance for each step. It is far under the spread of any belief."""
 _NOISE_DAYS, _NOISE_PATHS = 1024, 1024
@@ -58,15 +60,11 @@ class Paths(NamedTuple):
     totals: Floats
 
 
-class _Noise(NamedTuple):
-    """What moves each sample's transmission."""
-
-    tables: Floats
-    """[day, kind, sample]: the day's normal score; its factor at that score, without demographic
-    noise; and the factor that drift and jumps add at the end of the day."""
-    sd: float
-    demographic: float
-    infected: Ints
+_Noise = tuple[Floats, float, float, bool, Ints]
+"""What moves each sample's transmission: the tables of `_noise_tables`, the daily standard
+deviation, the `demographic_variance`, whether any noise lasts, and the infected compartments."""
+_NO_DAYS = np.empty((0, 0, 0))
+_NO_NOISE: _Noise = _NO_DAYS, 0.0, 0.0, False, np.empty(0, dtype=np.int64)
 
 
 class Forecaster:
@@ -110,66 +108,61 @@ class Forecaster:
             new, infected = dynamics.outputs(names, states, parameters, ending_under, day).T
             order = (new / (infected + 1e-300)).argsort(kind="stable")
         self._blocks, varying = _in_blocks(states, parameters, order)
-        self._varying, self._noise = varying.tobytes(), dict[int, _Noise]()
+        self._varying = varying.tobytes()
         self._code = tracker.lane_code(self._varying) if len(states) > 1 else (0, 0)
+        self._rises, self._noise, self._noise_until = 0, _NO_NOISE, -1
 
     def paths(self, orders: Stairs, days: int) -> Paths:
         """Follow every sample day by day."""
         peaks, end = len(self._tracker.peaks), self._day + days
         daily = np.empty((self._count, days, peaks + len(self._tracker.totals)))
-        last = self._follow(orders, (0, end, end), 0, np.zeros(peaks), daily)[peaks:].T
-        states, parameters = (rows(part) for part in np.hsplit(last, [self._shares]))
+        last = self._follow(orders, (0, end, end), 0, np.ones(peaks), daily, True)[peaks:].T
+        states, parameters = rows(last[:, : self._shares]), rows(last[:, self._shares :])
         return Paths(states, parameters, daily[..., :peaks], daily[..., peaks:])
 
-    def peaks(self, orders: Stairs, since: int, last_day: int, end: float, clear: Floats) -> Floats:
-        """Give [output, sample]: the highest value from `since` to `end`. Noise ends on the last
-        day.
+    def fullness(
+        self, orders: Stairs, since: int, last_day: int, end: float, caps: Floats
+    ) -> Floats:
+        """Give [output, sample]: the peak from `since` to `end`, as a fraction of its cap.
 
-        Samples are left once they cannot rise again: the levels have stopped changing, nothing can
-        renew the outbreak, and all of it is falling, either steeply or under the values in `clear`.
+        Noise ends on the last day. Samples are left once they cannot rise again: the levels have
+        stopped changing, nothing can renew the outbreak, and all of it is falling, either steeply
+        or under `CLEAR`.
         """
-        dynamics, rises = self._model.dynamics, 0
-        if dynamics.structure.settles:
-            rises = dynamics.once(_rises, self._tracker.peaks, self._varying).address
-        return self._follow(orders, (since, last_day, end), rises, clear, _NO_DAYS)[: len(clear)]
+        if not self._rises and (dynamics := self._model.dynamics).structure.settles:
+            self._rises = dynamics.once(_rises, self._tracker.peaks, self._varying).address
+        return self._follow(orders, (since, last_day, end), self._rises, caps, _NO_DAYS, False)
 
     def _follow(
-        self, orders: Stairs, span: tuple[int, int, float], rises: int, clear: Floats, daily: Floats
+        self,
+        orders: Stairs,
+        span: tuple[int, int, float],
+        rises: int,
+        caps: Floats,
+        daily: Floats,
+        in_full: bool,
     ) -> Floats:
-        """Give [entry, sample]: the peaks, and then the last states and parameters."""
+        """Give [entry, sample]: the fullness and, if `in_full`, the last states and parameters."""
         (since, last_day, end), (times, levels) = span, orders
-        if (days := min(2 ** last_day.bit_length(), _NOISE_DAYS)) not in self._noise:
-            tables = _noise_tables(
-                days, min(self._count, _NOISE_PATHS), self._daily[0], *self._lasting
-            )
-            self._noise[days] = _Noise(
-                tables, *self._daily, self._model.dynamics.structure.infected
-            )
-        steady = max(times[-1], since + 1, last_day if any(self._lasting) else self._day)
-        days_of = (
-            float(self._day),
-            float(since),
-            float(math.ceil(steady)),
-            float(last_day),
-            float(end),
-        )
-        out = np.empty((len(clear) + self._blocks.shape[1], self._count))
-        given = (
-            self._tracker.stepper,
-            (*self._code, rises),
-            self._blocks,
-            self._shares,
-            self._noise[days],
-        )
-        if (stuck := _run(*given, times, rows(levels), days_of, clear, daily, out)) >= 0:
-            (time, *_), state, parameters = np.split(
-                out[:, stuck], [len(clear), len(clear) + self._shares]
-            )
-            raise self._tracker.stuck(state, parameters, orders.at(time), time)
-        return out
+        if last_day > self._noise_until:
+            self._make_noise(last_day)
+        peaks, blocks, code = len(caps), self._blocks, (*self._code, rises)
+        out = np.empty((peaks + blocks.shape[1] if in_full else peaks, self._count))
+        days = float(self._day), float(since), float(last_day), float(end)
+        given = self._tracker.stepper, code, blocks, self._shares, self._noise
+        if (stuck := _run(*given, times, rows(levels), days, caps, daily, out)) < 0:
+            return out
+        if not in_full:
+            return self._follow(orders, span, rises, caps, daily, True)
+        (time, *_), state, parameters = np.split(out[:, stuck], [peaks, peaks + self._shares])
+        raise self._tracker.stuck(state, parameters, orders.at(time), time)
 
-
-_NO_DAYS = np.empty((0, 0, 0))
+    def _make_noise(self, last_day: int) -> None:
+        self._noise_until = 2 ** last_day.bit_length()
+        size = min(self._noise_until, _NOISE_DAYS), min(self._count, _NOISE_PATHS)
+        tables = _noise_tables(*size, self._daily[0], *self._lasting)
+        infected = self._model.dynamics.structure.infected
+        self._noise = tables, *self._daily, any(self._lasting), infected
 
 
 def demographic_variance(model: Model, uncertainty: Uncertainty) -> float:
@@ -217,6 +210,8 @@ def fixed_scores(size: int) -> Floats:
 
 @lru_cache(maxsize=16)
 def _noise_tables(days: int, count: int, sd: float, drift: float, jumps: Jumps | None) -> Floats:
+    """Give [day, kind, sample]: the day's normal score; its factor at that score, without
+    demographic noise; and the factor that drift and jumps add at the end of the day."""
     columns = np.arange(LANES * math.ceil(count / LANES)).clip(max=count - 1)
     by_day = [_scores(count, day)[:, columns] for day in range(days)]
     daily, drifting, when, size = np.ascontiguousarray(np.swapaxes(by_day, 0, 1))
@@ -276,46 +271,33 @@ def _run(
     times: Floats,
     levels: Floats,
     span: tuple[float, ...],
-    clear: Floats,
+    caps: Floats,
     daily: Floats,
     out: Floats,
 ) -> int:
     """Fill `out` as `_follow` gives it. The result is a sample that got stuck, or else -1.
 
-    `span` has five days: the first, those from which peaks count and samples may be left, the last
-    with noise, and the end. A sample that got stuck has the time in place of its first peak.
+    `span` has four days: the first, that from which peaks count, the last with noise, and the end.
+    A sample that got stuck has the time in place of its first peak.
     """
     block = lanes.new_block(stepper, shares, blocks.shape[1] - shares, levels.shape[1])
-    lasting, peaks, values, parameters = (
-        np.empty(LANES),
-        stepper.peaks,
-        block.values,
-        block.parameters,
-    )
+    peaks, values = stepper.peaks, block.values
+    lasting = np.empty(LANES)
     for first in range(0, out.shape[1], LANES):
         used, own = min(LANES, out.shape[1] - first), blocks[first // LANES]
-        for i in range(len(own)):
-            for lane in range(LANES):
-                if i < shares:
-                    values[i, lane] = own[i, lane]
-                else:
-                    parameters[i - shares, lane] = own[i, lane]
-        for lane in range(LANES):
-            block.stuck[lane], lasting[lane] = -1.0, parameters[TRANSMISSION, lane]
+        vectors.copy(values, own[:shares])
+        vectors.copy(block.parameters, own[shares:])
+        vectors.copy(lasting, block.parameters[TRANSMISSION])
         _advance(
-            stepper, code, block, (first, used), lasting, noise, times, levels, span, clear, daily
+            stepper, code, block, (first, used), lasting, noise, times, levels, span, caps, daily
         )
-        for lane in range(LANES):
-            parameters[TRANSMISSION, lane] = lasting[lane]
-        for i in range(len(out)):
-            source, row = (
-                (values, (i + shares) % (peaks + shares))
-                if i < peaks + shares
-                else (parameters, i - peaks - shares)
-            )
-            for lane in range(used):
-                out[i, first + lane] = source[row, lane]
+        vectors.copy(block.parameters[TRANSMISSION], lasting)
         for lane in range(used):
+            for j in range(peaks):
+                out[j, first + lane] = values[shares + j, lane] / caps[j]
+            for i in range(len(out) - peaks):
+                last = values[i, lane] if i < shares else block.parameters[i - shares, lane]
+                out[peaks + i, first + lane] = last
             if block.stuck[lane] >= 0:
                 out[0, first + lane] = block.stuck[lane]
                 return first + lane
@@ -333,30 +315,28 @@ def _advance(
     times: Floats,
     levels: Floats,
     span: tuple[float, ...],
-    clear: Floats,
+    caps: Floats,
     daily: Floats,
 ) -> None:
     """Advance a block to the end, or until none of it can rise. `rows`: its first, and how many."""
-    (first, used), (now, since, steady, last_day, end) = rows, span
+    (first, used), (now, since, last_day, end), (_, sd, _, lasts, _) = rows, span, noise
+    steady = np.ceil(max(max(times[-1], since + 1), last_day if lasts else now))
     values, sums = block.values, stepper.peaks + stepper.totals
-    shares, factors = len(values) - sums - 1, block.parameters[TRANSMISSION]
-    index, h, days_done = FIRST_PIECE, 1.0, 0
+    shares, index, h, days_done = len(values) - sums - 1, FIRST_PIECE, 1.0, 0
     while now < end:
         for j in range(sums if len(daily) or not days_done or now == since else 0):
-            for lane in range(LANES):
-                values[shares + j, lane] = -math.inf if j < stepper.peaks else 0.0
-        for lane in range(LANES):
-            factors[lane] = lasting[lane]
-        looks = now >= last_day or not int(now - steady) % _LOOK_EVERY
+            vectors.fill(values[shares + j], -math.inf if j < stepper.peaks else 0.0)
+        vectors.copy(block.parameters[TRANSMISSION], lasting)
+        looks = now >= last_day or not np.int64(now - steady) % _LOOK_EVERY
         if code[2] and days_done and now >= steady and looks:
             for j in range(levels.shape[1]):
                 block.levels[j, 0] = levels[-1, j]
-            if _settled(code[2], block, clear, now, noise.sd if now < last_day else 0.0):
+            if _settled(code[2], block, caps, now, sd if now < last_day else 0.0):
                 return
         stop = min(now + _LOOK_EVERY_WITHOUT_NOISE, end)
         if now < last_day:
             stop = now + 1
-            _add_noise(block, noise, lasting, first, int(now))
+            _add_noise(block, noise, lasting, first, np.int64(now))
         while now < stop:
             index, until = piece(times, index, now, stop, stepper.by_day)
             for j in range(levels.shape[1]):
@@ -370,14 +350,14 @@ def _advance(
 
 
 @inlined
-def _settled(rises: int, block: lanes.Block, clear: Floats, now: float, sd: float) -> bool:
+def _settled(rises: int, block: lanes.Block, caps: Floats, now: float, sd: float) -> bool:
     out = block.stepped
     call(rises, block.values, block.parameters, block.levels, now, 1 + _HIGH_DAY * sd, out)
     for lane in range(LANES):
         low = True
-        for j in range(len(clear)):
-            low &= out[j, lane] < clear[j]
-        if not out[len(clear) + (not low), lane] <= 0:
+        for j in range(len(caps)):
+            low &= out[j, lane] < CLEAR * caps[j]
+        if not out[len(caps) + (not low), lane] <= 0:
             return False
     return True
 
@@ -385,18 +365,16 @@ def _settled(rises: int, block: lanes.Block, clear: Floats, now: float, sd: floa
 @inlined
 def _add_noise(block: lanes.Block, noise: _Noise, lasting: Floats, first: int, day: int) -> None:
     """Give each lane's transmission its factor for a day, and move the lasting one on."""
-    table, first = noise.tables[day % len(noise.tables)], first % noise.tables.shape[2]
-    factors = block.parameters[TRANSMISSION]
-    scores, daily, changes = table[0, first:], table[1, first:], table[2, first:]
-    if noise.demographic:
-        for lane in range(LANES):
-            carriers = 1e-300
-            for i in noise.infected:
-                carriers += block.values[i, lane]
-            sd = math.sqrt(noise.sd**2 + min(noise.demographic / carriers, 1.0))
-            factors[lane] *= daily_factor(sd, scores[lane])
-    else:
-        for lane in range(LANES):
-            factors[lane] *= daily[lane]
-    for lane in range(LANES):
-        lasting[lane] *= changes[lane]
+    tables, sd, demographic, lasts, infected = noise
+    table, factors = tables[day % len(tables)], block.parameters[TRANSMISSION]
+    first %= tables.shape[2]
+    for lane in range(LANES if demographic else 0):
+        carriers = 1e-300
+        for i in infected:
+            carriers += block.values[i, lane]
+        own_sd = math.sqrt(sd**2 + min(demographic / carriers, 1.0))
+        factors[lane] *= daily_factor(own_sd, table[0, first + lane])
+    if not demographic:
+        vectors.multiply(factors, table[1, first:])
+    if lasts:
+        vectors.multiply(lasting, table[2, first:])

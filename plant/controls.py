@@ -137,13 +137,27 @@ class Stairs(NamedTuple):
 
     def then(self, time: float, other: "Stairs") -> "Stairs":
         """Follow these levels until a time, and the others from then on."""
-        own, others = self.times.tolist(), other.times.tolist()
-        count, first = (
-            bisect_left(own, time - TIME_TOLERANCE),
-            bisect_left(others, time + TIME_TOLERANCE),
-        )
-        times = np.array([*own[:count], time, *others[first:]])
-        return Stairs(times, np.concatenate((self.levels[:count], other.levels[first - 1 :])))
+        return Stairs(*_joined(*self, float(time), *other))
+
+
+@kernel
+def _joined(
+    times: Floats, levels: Floats, time: float, later_times: Floats, later_levels: Floats
+) -> tuple[Floats, Floats]:
+    count = first = 0
+    while count < len(times) and times[count] < time - TIME_TOLERANCE:
+        count += 1
+    while first + 1 < len(later_times) and later_times[first + 1] < time + TIME_TOLERANCE:
+        first += 1
+    size = count + len(later_times) - first
+    all_times, all_levels = np.empty(size), np.empty((size, levels.shape[1]))
+    for row in range(size):
+        later = row - count + first
+        all_times[row] = times[row] if row < count else later_times[later]
+        for j in range(levels.shape[1]):
+            all_levels[row, j] = levels[row, j] if row < count else later_levels[later, j]
+    all_times[count] = time
+    return all_times, all_levels
 
 
 class BatchOrders(NamedTuple):
@@ -193,6 +207,10 @@ class Controls:
         """No measures."""
         return self.joined([Schedule()] * len(self))
 
+    @cached_property
+    def _zeros(self) -> Floats:
+        return np.zeros(len(self))
+
     def by_name(self, given: Any, what: str = "a level") -> dict[str, Any]:
         """Put values under their controls' right spellings. One control may go without a name."""
         if isinstance(given, Mapping | Schedules):
@@ -206,8 +224,11 @@ class Controls:
 
     def vector(self, level: AnyLevel) -> Floats:
         """Put levels in the order of `names`. One that is left out is 0, and a bare 0 is all."""
-        if type(level) in (float, int) and not self.declared:  # on every day of every run
-            return np.array((float(level),))
+        if type(level) is float or type(level) is int:  # on every day of every run
+            if not level:
+                return self._zeros
+            if not self.declared:
+                return np.array((float(level),))
         if isinstance(level, np.ndarray) and level.ndim:
             return level
         if not isinstance(level, Mapping) and (len(self) == 1 or level == 0):
@@ -281,6 +302,12 @@ class Controls:
             return schedule
         days, levels = self._changes(schedule, 0.0, math.inf)
         return Stairs(np.array(days), np.array(levels).reshape(-1, len(self)))
+
+    def arrays_from(self, time: float, schedule: AnySchedule, before: Floats) -> Stairs:
+        """Turn a schedule into arrays from a time on. Until then, some levels are in force."""
+        days, levels = self._changes(schedule, time + TIME_TOLERANCE, math.inf)
+        rows = np.array((*before.tolist(), *levels)).reshape(-1, len(before))
+        return Stairs(np.array((-math.inf, time, *days[1:])), rows)
 
     def of_batch(self, schedules: Sequence[AnySchedule], start: float, end: float) -> BatchOrders:
         """Turn each run's schedule into arrays, which are right between two times."""

@@ -83,7 +83,7 @@ class Backups:
 
         def central_peak(levels: Floats) -> float:
             orders = self._levels(Backup(levels, True))
-            return float(self.outlook.central_fullness(orders, self._released).max())
+            return self.outlook.central_fullness(orders, self._released)
 
         likely = []
         for levels in (strongest, *(() if earlier is None else (earlier,)), *self._eked_out()):

@@ -2,18 +2,19 @@
 
 import math
 import operator
-from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, lru_cache, partial, reduce
+from functools import cached_property, lru_cache, partial
 from statistics import NormalDist
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ...estimators import Belief
-from ...estimators.forecast import SAMPLES, Forecaster, fixed_scores
+from ...estimators.belief import deviation
+from ...estimators.forecast import CLEAR, SAMPLES, Forecaster, fixed_scores
 from ...plant.controls import Stairs
 from ...plant.numerics.arrays import Floats
+from ...plant.numerics.kernels import innermost, kernel
 from ...plant.numerics.slots import TRANSMISSION
 from ...plant.release import ENDEMIC_DAYS
 from ..contract import central_forecaster
@@ -31,8 +32,8 @@ _SAMPLING_VARIANCE = 14.0
 first line. That error is one more source of chance, and widens the tail."""
 _LEAST_SPREAD = 1e-4
 """The relative error of a forecast from a belief without uncertainty."""
-_CLEAR = 0.5
-"""Skip the forecast when every sample is falling and is below this fraction of the cap."""
+_OWN = -1
+"""For a number of lost samples: as many as break a cap in that very forecast."""
 _DAYS_TO_NOTICE = 5.0
 """After the reporting delay, until a filter has taken in most of a jump in transmission."""
 _LONGEST_WAIT = 100 * ENDEMIC_DAYS
@@ -51,11 +52,19 @@ class Danger:
 
     def __init__(self, peaks: list[Floats], weights: list[float], cap: str) -> None:
         self.peaks, self.weights, self.cap = peaks, weights, cap
-        self.broken = tuple([len(each) - int(each.searchsorted(1.0, "right")) for each in peaks])
+        self.broken: tuple[int, ...] = ()
         """The number of samples that break a cap, in each case."""
-        self.counted = self._share_of(self.broken)
+        self.counted = 0.0
         """The chance of a breach by counting samples, which cannot see a small one."""
-        self._headrooms: dict[tuple[int, ...], float] = {}
+        scores = []
+        for case, each in enumerate(peaks):
+            broken, score = _read_tail(each, _normal_scores(len(each)), _OWN)
+            self.broken += (broken,)
+            self.counted += weights[case] * broken / len(each)
+            scores.append(score)
+        self.without_jump = scores[0]
+        """The headroom if transmission does not jump unnoticed."""
+        self._headrooms = {self.broken: self._together(scores)}
 
     @property
     def chance(self) -> float:
@@ -72,17 +81,15 @@ class Danger:
     @property
     def is_clear(self) -> bool:
         """Whether every sample stays well under the caps."""
-        return all(peaks[-1] < _CLEAR for peaks in self.peaks)
-
-    @property
-    def without_jump(self) -> float:
-        """The headroom if transmission does not jump unnoticed."""
-        return _headroom(self.peaks[0], self.broken[0])
+        return all(peaks[-1] < CLEAR for peaks in self.peaks)
 
     def newly_broken(self, other: "Danger") -> float:
         """Count the chance of a breach beyond another forecast's. One sample may be luck."""
-        pairs = zip(self.broken, other.broken, strict=True)
-        return self._share_of([max(own - lost - 1, 0) for own, lost in pairs])
+        chance = 0.0
+        for case, own in enumerate(self.broken):
+            if (more := own - other.broken[case] - 1) > 0:
+                chance += self.weights[case] * more / len(self.peaks[case])
+        return chance
 
     def headroom(self, lost: tuple[int, ...] | None = None) -> float:
         """Give the chance of a breach as a normal score, in which 2.3 stands for 1%.
@@ -92,14 +99,19 @@ class Danger:
         is ordered, so the line is drawn through the next.
         """
         if (lost := lost or self.broken) not in self._headrooms:
-            score, *others = scores = list(map(_headroom, self.peaks, lost))
-            chances = map(operator.mul, self.weights, map(chance_at, scores))
-            self._headrooms[lost] = headroom_at(sum(chances)) if others else score
+            self._headrooms[lost] = self._together(
+                [
+                    _read_tail(each, _normal_scores(len(each)), lost[case])[1]
+                    for case, each in enumerate(self.peaks)
+                ]
+            )
         return self._headrooms[lost]
 
-    def _share_of(self, counts: Sequence[int]) -> float:
-        shares = map(operator.truediv, counts, map(len, self.peaks))
-        return float(sum(map(operator.mul, self.weights, shares)))
+    def _together(self, scores: list[float]) -> float:
+        """Give the headroom over all cases."""
+        if len(scores) == 1:
+            return scores[0]
+        return headroom_at(sum(map(operator.mul, self.weights, map(chance_at, scores))))
 
 
 def chance_at(headroom: float) -> float:
@@ -112,31 +124,41 @@ def headroom_at(chance: float) -> float:
     return -_NORMAL.inv_cdf(min(max(chance, 1e-300), 1 - 1e-3))
 
 
-def _headroom(peaks: Floats, lost: int) -> float:
-    if len(peaks) == 1:
-        return float(1 - peaks[0]) / _LEAST_SPREAD
-    weights, scores = _groups(len(peaks), lost)
-    heights, least = weights.dot(np.arcsinh(peaks / _KNEE)).tolist(), math.inf
-    for row in range(0, len(scores), 2):
-        (high, low), (top, flank) = heights[row : row + 2], scores[row : row + 2]
-        slope = (high - low) / (top - flank) + _LEAST_SPREAD
-        least = min(least, top + (math.asinh(1 / _KNEE) - high) / slope)
-    return least / math.sqrt(1 + _SAMPLING_VARIANCE / len(peaks))
-
-
-@lru_cache(maxsize=1024)
-def _groups(count: int, lost: int) -> tuple[Floats, list[float]]:
-    """Give weights that give the mean peak of each line's two groups, and their mean normal
-    scores."""
-    weights = np.zeros((2 * len(_LINES), count))
-    for row, (top, flank) in enumerate(_LINES):
+@kernel
+def _read_tail(peaks: Floats, scores: Floats, lost: int) -> tuple[int, float]:
+    """Count the samples that break a cap, and give the headroom beyond the `lost` highest."""
+    count, broken, least = len(peaks), 0, math.inf
+    while broken < count and peaks[count - 1 - broken] > 1:
+        broken += 1
+    if count == 1:
+        return broken, (1 - peaks[0]) / _LEAST_SPREAD
+    for top, flank in _LINES:
         middle = math.ceil(count * top)
         end = max(math.ceil(count * flank), middle + 1)
-        first = min(lost, count - end)
-        weights[2 * row, first : first + middle] = 1 / middle
-        weights[2 * row + 1, first + middle : first + end] = 1 / (end - middle)
-    scores = -ndtri((np.arange(count) + 0.625) / (count + 0.25))  # Blom 1958
-    return weights[:, ::-1].copy(), weights.dot(scores).tolist()
+        last = max(count - (broken if lost == _OWN else lost), end)
+        high, high_score = _group(peaks, scores, last - middle, last)
+        low, low_score = _group(peaks, scores, last - end, last - middle)
+        slope = (high - low) / (high_score - low_score) + _LEAST_SPREAD
+        least = min(least, high_score + (math.asinh(1 / _KNEE) - high) / slope)
+    return broken, least / math.sqrt(1 + _SAMPLING_VARIANCE / count)
+
+
+@innermost
+def _group(peaks: Floats, scores: Floats, first: int, end: int) -> tuple[float, float]:
+    """Give the means of asinh(peak / knee), and of the normal score, over some samples."""
+    height, product, score = 0.0, 1.0, 0.0
+    for i in range(first, end):
+        ratio = peaks[i] * (1 / _KNEE)
+        product, score = product * (ratio + math.sqrt(1 + ratio * ratio)), score + scores[i]
+        if i + 1 == end or not 1e-100 < product < 1e100:  # one logarithm serves many samples
+            height, product = height + math.log(product), 1.0
+    return height / (end - first), score / (end - first)
+
+
+@lru_cache(maxsize=16)
+def _normal_scores(count: int) -> Floats:
+    """Give the normal score of each of some samples, from the lowest up (Blom 1958)."""
+    return np.asarray(ndtri((np.arange(count) + 0.625) / (count + 0.25)))
 
 
 class Outlook:
@@ -153,11 +175,11 @@ class Outlook:
     def __init__(
         self, belief: Belief, caps: dict[str, float], days: int, commit: float, strongest: Floats
     ) -> None:
-        self._belief, self._caps, self._days = belief, caps, days
+        self._belief, self._days = belief, days
         self._tracker = tracker = belief.model.dynamics.tracker(caps)
         self._columns = [tracker.peaks.index(name) for name in caps]
         self._commit = commit
-        self._clear = np.array([_CLEAR * caps.get(name, math.inf) for name in tracker.peaks])
+        self._tracked_caps = np.array([caps.get(name, math.inf) for name in tracker.peaks])
         cases, self._weights = [belief], [1.0]
         if belief.uncertainty.transmission_jumps:
             jumped, chance = _after_unnoticed_jump(belief, commit)
@@ -174,24 +196,32 @@ class Outlook:
         since, peaks = min(math.ceil(self._commit), self._days - 1) if later else 0, []
         for case in self._cases:
             fullness = self._fullness(case, orders, since, self._days, released)
-            peaks.append(reduce(np.maximum, fullness))
-            peaks[-1].sort()
-        worst = np.argmax([each.max() for each in fullness]) if len(fullness) > 1 else 0
-        return Danger(peaks, self._weights, list(self._caps)[worst])
+            worst = self._columns[0]
+            fullest = fullness[worst]
+            if len(self._columns) > 1:
+                capped = fullness[self._columns]
+                fullest, worst = capped.max(axis=0), self._columns[capped.max(axis=1).argmax()]
+            fullest.sort()
+            peaks.append(fullest)
+        return Danger(peaks, self._weights, self._tracker.peaks[worst])
 
-    def central_fullness(self, orders: Stairs, released: bool, days: float = math.inf) -> Floats:
+    def central_fullness(self, orders: Stairs, released: bool) -> float:
+        """Give the largest fraction of a cap that the central estimate reaches."""
+        fullness = self._fullness(self._centre, orders, 0, self._days, released)[:, 0].tolist()
+        return float(max(fullness[j] for j in self._columns))
+
+    def held_fullness(self, levels: Floats, days: int) -> list[float]:
         """Give the fraction of each cap that the central estimate reaches within some days."""
-        last = int(min(self._belief.day + days, self._days))
-        return np.concatenate(self._fullness(self._centre, orders, 0, last, released))
+        belief, last = self._belief, min(self._belief.day + days, self._days)
+        held = self._tracker.hold(belief.state, belief.parameters, levels, belief.day, last)
+        fullness = (held.peaks[0] / self._tracked_caps).tolist()
+        return [fullness[j] for j in self._columns]
 
     def spreads(self, orders: Stairs, days: int) -> list[float]:
         """Give the standard deviation of each capped output's logarithm, some days ahead."""
-        end, spreads = self._belief.day + days, []
-        for fullness in self._fullness(self._cases[0], orders, end - 1, end, False):
-            logs = np.log(np.maximum(fullness, 1e-300))
-            logs -= logs.sum() / len(logs)
-            spreads.append(math.sqrt(logs.dot(logs) / len(logs)))
-        return spreads
+        end = self._belief.day + days
+        logs = np.log(np.maximum(self._fullness(self._cases[0], orders, end - 1, end, False), 1e-300))
+        return [deviation(logs[j]) for j in self._columns]
 
     @cached_property
     def _centre(self) -> Forecaster:
@@ -199,14 +229,14 @@ class Outlook:
 
     def _fullness(
         self, samples: Forecaster, orders: Stairs, since: int, last: int, released: bool
-    ) -> list[Floats]:
-        end, structure = float(last), self._belief.model.dynamics.structure
+    ) -> Floats:
+        end = float(last)
         if released:
+            structure = self._belief.model.dynamics.structure
             orders = orders.then(end, Stairs.flat(0 * orders.levels[0]))
             wait = _LONGEST_WAIT if structure.settles else 2 * ENDEMIC_DAYS
             end += ENDEMIC_DAYS if structure.ending == "continues" else wait
-        peaks = samples.peaks(orders, since, last, end, self._clear)
-        return [peaks[j] / cap for j, cap in zip(self._columns, self._caps.values(), strict=True)]
+        return samples.fullness(orders, since, last, end, self._tracked_caps)
 
 
 def _after_unnoticed_jump(belief: Belief, commit: float) -> tuple[Belief, float]:

@@ -160,9 +160,11 @@ class Guard:
         score = max(headroom_at(self._share + 1e-12), 0.0)
         steady = steady_levels(belief, moves.limits.lowest, backups.strongest.levels)[0]
         days = math.ceil(LOOKAHEAD_INFECTIOUS_PERIODS * backups.pace.duration)
-        held = backups.outlook.central_fullness(Stairs.flat(steady), False, days)
-        room = [max(math.exp(-score * spread), _TIGHTEST) for spread in spreads]
-        return dict(zip(self._caps, np.maximum(room, np.minimum(held, 1)).tolist(), strict=True))
+        held = backups.outlook.held_fullness(steady, days)
+        return {
+            name: max(math.exp(-score * spread), _TIGHTEST, min(fullness, 1.0))
+            for name, spread, fullness in zip(self._caps, spreads, held, strict=True)
+        }
 
     def chance(self, levels: Floats) -> float:
         """Give the chance of a breach if some levels hold until the next decision, and then the
@@ -189,7 +191,7 @@ class Guard:
         moves, backups = self._moves, self.backups
         if moves.optimised or backups.ahead_of_pace(orders) >= 0:
             return orders
-        if backups.outlook.central_fullness(orders, True).max() < 1:
+        if backups.outlook.central_fullness(orders, True) < 1:
             return orders
         return nearest(moves, orders, moves.towards(moves.limits.lowest), backups.ahead_of_pace)
 

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ...estimators import Belief
+from ...estimators.belief import deviation
 from ..compliance import PENALTY_WEIGHT
 
 SIZE_SLOPE = 80.0
@@ -45,9 +46,8 @@ class SizeGoal:
             return 0.0
         dynamics, states = belief.model.dynamics, belief.state_samples
         rt = dynamics.rt(states, belief.parameter_samples, 0.0, belief.day)
-        distances = np.maximum(dynamics.susceptible(states) * (1 - 1 / (rt + 1e-300)), -1)
-        distances -= distances.sum() / len(distances)
-        return math.sqrt(distances.dot(distances) / len(distances))
+        susceptible = dynamics.susceptible(states)
+        return deviation(np.maximum(susceptible - susceptible / (rt + 1e-300), -1))
 
     @property
     def is_ill_known(self) -> bool:

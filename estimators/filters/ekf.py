@@ -8,7 +8,7 @@ import numpy as np
 
 from ...plant.controls import AnyLevel
 from ...plant.numerics.arrays import Floats, Ints
-from ...plant.numerics.kernels import inner, innermost, kernel
+from ...plant.numerics.kernels import inner, innermost, kernel, long_loops
 from ..contract import Days
 from ..forecast import fixed_scores
 from .counts import LEAST_VARIANCE, posterior
@@ -268,6 +268,7 @@ def _expect(
 
 
 @innermost
+@long_loops
 def _expect_into(
     measurement: Measurement, mean: Floats, covariance: Floats, scratch: Floats, linked: Floats
 ) -> tuple[float, float]:
@@ -298,6 +299,7 @@ def square_root(covariance: Floats, size: int) -> Floats:
 
 
 @kernel
+@long_loops
 def _spread(mean: Floats, covariance: Floats, scores: Floats) -> Floats:
     """Give [entry, sample]: a normal distribution's leading entries, at some standard scores."""
     size, count = scores.shape
@@ -314,6 +316,7 @@ def _spread(mean: Floats, covariance: Floats, scores: Floats) -> Floats:
 
 
 @kernel
+@long_loops
 def _condition(
     mean: Floats,
     covariance: Floats,
@@ -340,6 +343,7 @@ def _condition(
 
 
 @innermost
+@long_loops
 def _propagate(core: int, fresh: Ints, today: _Moments, room: _Room, tomorrow: _Moments) -> None:
     """Compute J P J' + Q, where the rows of J that are not `fresh` only shift a day into the
     past."""

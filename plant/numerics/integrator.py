@@ -163,14 +163,17 @@ def _take(x: Floats, after: Floats, tolerance: float) -> bool:
     """
     owed = 0.0
     for i in range(len(x)):
-        owed += min(after[i], 0.0)
+        if after[i] < 0:
+            owed += after[i]
     if owed < -tolerance:
         return False
-    largest = 0
     for i in range(len(x)):
         x[i] = max(after[i], SMALLEST if x[i] > 0 else 0.0)
-        largest = i if x[i] > x[largest] else largest
-    x[largest] = max(x[largest] + owed, 0.0)
+    if owed:
+        largest = 0
+        for i in range(len(x)):
+            largest = i if x[i] > x[largest] else largest
+        x[largest] = max(x[largest] + owed, 0.0)
     return True
 
 

@@ -22,7 +22,23 @@ F = TypeVar("F", bound=Callable[..., Any])
 _RELATIVE_IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
-class _LinkedOnly(codegen.JITCodeLibrary):  # type: ignore[misc]
+_UNUSED_PASSES = "inline_closure_likes", "nopython_rewrites", "annotate_types"
+"""Numba's passes for closures, array expressions and its own listings, which no kernel needs."""
+
+
+class _Code(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """A kernel's code. Most loops are over a few compartments, and vector code for those would
+    be slower both to compile and to run. So LLVM is asked for short code."""
+
+    long_loops = False
+
+    def add_ir_module(self, module: Any) -> None:
+        for function in () if self.long_loops else module.functions:
+            function.attributes.add("optsize")
+        super().add_ir_module(module)
+
+
+class _LinkedOnly(_Code):
     """Code that gets machine code only as a part of its callers.
 
     Numba would optimise and translate it once by itself, and again inside each caller.
@@ -41,39 +57,49 @@ def _set_linkage(module: Any, linkage: str) -> None:
             function.linkage = linkage
 
 
-class _InnerCompiler(compiler.Compiler):  # type: ignore[misc]
+class _Compiler(compiler.Compiler):  # type: ignore[misc]
+    def define_pipelines(self) -> Any:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [each for each in pipeline.passes if each[0].name() not in _UNUSED_PASSES]
+        pipeline.finalize()
+        return [pipeline]
+
     def compile_extra(self, function: Callable[..., Any]) -> Any:
-        self.state.library = _LinkedOnly(self.state.targetctx.codegen(), function.__qualname__)
-        self.state.library.enable_object_caching()
+        kind = _LinkedOnly if self.state.flags.no_cpython_wrapper else _Code
+        self.state.library = code = kind(self.state.targetctx.codegen(), function.__qualname__)
+        code.long_loops = hasattr(function, "long_loops")
+        code.enable_object_caching()
         return super().compile_extra(function)
 
 
-_INNER: dict[str, Any] = {
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-    "pipeline_class": _InnerCompiler,
-}
+_compiled = partial(numba.njit, no_cfunc_wrapper=True, pipeline_class=_Compiler)
+_linked = partial(_compiled, no_cpython_wrapper=True)
 
 
 def kernel(function: F) -> F:
     """Compile a loop with Numba on first use, and keep it on disk where a folder allows."""
-    return cast(F, with_sources(function, partial(numba.njit, nogil=True, no_cfunc_wrapper=True)))
+    return cast(F, with_sources(function, partial(_compiled, nogil=True)))
 
 
 def inner(function: F) -> F:
     """Declare a kernel that only other kernels call, which takes far less time to compile."""
-    return cast(F, with_sources(function, partial(numba.njit, **_INNER)))
+    return cast(F, with_sources(function, _linked))
 
 
 def innermost(function: F) -> F:
     """Declare an inner kernel that makes no arrays, so that it need not count references."""
-    return cast(F, with_sources(function, partial(numba.njit, _nrt=False, **_INNER)))
+    return cast(F, with_sources(function, partial(_linked, _nrt=False)))
 
 
 def inlined(function: F) -> F:
     """Declare an innermost kernel that is so often called that each caller gets a copy of it."""
-    decorator = partial(numba.njit, _nrt=False, forceinline=True, **_INNER)
-    return cast(F, with_sources(function, decorator))
+    return cast(F, with_sources(function, partial(_linked, _nrt=False, forceinline=True)))
+
+
+def long_loops(function: F) -> F:
+    """Under one of the above: ask for vector code, since its loops are over many numbers."""
+    vars(function)["long_loops"] = True
+    return function
 
 
 def with_sources(function: Callable[..., Any], decorator: Callable[..., Any]) -> Any:

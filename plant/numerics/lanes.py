@@ -8,23 +8,19 @@ A block is an array [entry, lane], whose entries are `[shares, peaks, totals, er
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import casadi as ca
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from . import integrator
 from .arrays import Floats, Symbol
 from .integrator import STUCK_AT, Stepper, count_work, step_factor, workspace
 from .kernels import inlined, inner, innermost
-from .llvm_text import LANES, WIDTH
+from .llvm_text import LANES
 from .native import Arguments, Native, call
 from .steppers import SMALLEST, Sizes
+from .vectors import copy, fill, largest
 
 _SHORTEST_STEP = 1 / 32
 """Days. With shorter steps, the lanes would gain nothing over states that each pick their own."""
@@ -85,12 +81,13 @@ def _block_after(arguments: Arguments, stepped: Symbol, sizes: Sizes) -> Symbol:
 @inner
 def new_block(stepper: Stepper, shares: int, parameters: int, controls: int) -> Block:
     """Make room for `LANES` states."""
-    entries = shares + stepper.peaks + stepper.totals + 1
+    entries, stuck = shares + stepper.peaks + stepper.totals + 1, np.empty(LANES)
+    fill(stuck, -1.0)
     return Block(
         aligned(entries, _LANES),
         aligned(parameters, _LANES),
         aligned(controls, _LANES),
-        np.zeros(LANES),
+        stuck,
         aligned(entries + 3 * stepper.peaks, _LANES),
         aligned(entries, _LANES),
         np.zeros((4, entries + parameters + controls)),
@@ -104,32 +101,6 @@ def aligned(rows: int, columns: int) -> Floats:
     memory = np.zeros(rows * columns + _CACHE_LINE // 8)
     first = (_CACHE_LINE - np.int64(memory.ctypes.data) % _CACHE_LINE) // 8
     return memory[first : first + rows * columns].reshape(rows, columns)
-
-
-def _combine(context: Any, out: Any, first: Any, factor: Any, second: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        arrays = [
-            context.make_array(signature.args[i])(context, builder, args[i]) for i in (0, 1, 3)
-        ]
-        vector, count = ir.VectorType(ir.DoubleType(), WIDTH), arrays[0].nitems
-        factors = ir.Constant(vector, None)
-        for lane in range(WIDTH):
-            factors = builder.insert_element(factors, args[2], count.type(lane))
-        with cgutils.for_range(builder, builder.udiv(count, count.type(WIDTH))) as loop:
-            pointers = (builder.bitcast(array.data, vector.as_pointer()) for array in arrays)
-            target, a, b = (builder.gep(pointer, [loop.index]) for pointer in pointers)
-            product = builder.fmul(factors, builder.load(b, align=8), flags=["contract"])
-            total = builder.fadd(builder.load(a, align=8), product, flags=["contract"])
-            builder.store(total, target, align=8)
-        return context.get_dummy_value()
-
-    contiguous = all(array.layout == "C" for array in (out, first, second))
-    return (numba.void(out, first, numba.float64, second), generate) if contiguous else None
-
-
-combine: Callable[[Floats, Floats, float, Floats], None] = intrinsic(_combine)
-"""Inside a kernel: `combine(out, a, factor, b)` sets out to a + factor b, in whole vectors of
-`WIDTH` numbers. On short arrays that is faster than a loop."""
 
 
 @inlined
@@ -160,19 +131,11 @@ def hold(
         call(code[0], values, block.parameters, block.levels, end - left, step, stepped)
         if code[1]:
             call(code[1], values, stepped, block.levels, end - left, step, tried)
-        refused = 0
-        for lane in range(LANES):
-            refused += not errors[lane] <= tolerance
-        if not refused:
-            for i in range(len(values) - 1):
-                kept, taken = values[i], tried[i]
-                for lane in range(LANES):
-                    kept[lane] = taken[lane]
+        worst = largest(errors)
+        if worst <= tolerance:
+            copy(values, tried)
             left -= step
-        if refused or h < end - start:
-            worst = 0.0
-            for lane in range(LANES):
-                worst = max(worst, errors[lane]) if errors[lane] < math.inf else math.inf
+        if not worst <= tolerance or h < end - start:
             h = step * step_factor(worst / tolerance)
     return h
 

@@ -15,13 +15,21 @@ from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 import casadi as ca
+import llvmlite.binding as llvm
+from numba.core import config
+from numba.core.codegen import get_host_cpu_features
 
 from ...inputs.errors import InputError
 
 LANES = 32
-"""How many states vector code takes at once. LLVM fits its vectors to the processor's."""
-WIDTH = 8
-"""Lanes in one vector."""
+"""How many states vector code takes at once, on any processor."""
+PROCESSOR = {
+    "cpu": llvm.get_host_cpu_name() if config.CPU_NAME is None else config.CPU_NAME,
+    "features": get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES,
+}
+"""The processor as Numba describes it, so that NUMBA_CPU_NAME=generic holds here too."""
+WIDTH = 8 if "+avx512f" in PROCESSOR["features"] else 4
+"""Lanes in one vector. Wider ones would take two registers each, and soon use them all up."""
 _VECTOR = f"<{WIDTH} x double>"
 _ARGUMENTS = "ptr %x, ptr %p, ptr %u, double %t, double %h, ptr noalias %out"
 _INPUTS = "xputh"

@@ -14,13 +14,12 @@ import llvmlite.binding as llvm
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import codegen
 from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
 from .arrays import Floats, Symbol
 from .kernels import inner, kernel, with_sources
-from .llvm_text import bound_call, translate, translate_for_lanes
+from .llvm_text import PROCESSOR, bound_call, translate, translate_for_lanes
 from .symbols import symbolic_work
 
 _OPTIMISE_UP_TO, _OPTIMISE_SELDOM_USED_UP_TO = 20_000, 600
@@ -33,6 +32,7 @@ _VECTOR = _DOUBLE.as_pointer()
 _SIGNATURE = ir.FunctionType(ir.VoidType(), [_VECTOR, _VECTOR, _VECTOR, _DOUBLE, _DOUBLE, _VECTOR])
 _FLOAT = np.dtype(np.float64)
 _NOTHING = np.zeros(1)
+_dense = np.ascontiguousarray
 
 
 def _call(context: Any, address: Any, x: Any, p: Any, u: Any, t: Any, h: Any, out: Any) -> Any:
@@ -128,19 +128,24 @@ class Native:
         h: float = 0.0,
     ) -> Floats:
         """A row of results for each row of the arguments. One row of any serves them all."""
+        if x.ndim == p.ndim == u.ndim == 1 and not isinstance(t, np.ndarray):
+            x, p, u = _dense(x, _FLOAT), _dense(p, _FLOAT), _dense(u, _FLOAT)
+            return self.at(x, p, u, float(t), float(h))[None]
         times = np.array(t, np.float64, ndmin=1)
         return _map(self.address, self.size, rows(x), rows(p), rows(u), times, float(h))
 
-    def at(self, x: Floats) -> Floats:
-        """The results for one vector, of code that takes nothing else. It is the quickest call."""
-        _at(self.address, x, out := np.empty(self.size))
+    def at(
+        self, x: Floats, p: Floats = _NOTHING, u: Floats = _NOTHING, t: float = 0.0, h: float = 0.0
+    ) -> Floats:
+        """The results for one set of dense vectors. It is the quickest call."""
+        _at(self.address, x, p, u, t, h, out := np.empty(self.size))
         return out
 
 
 def _engine(text: str, optimise: bool) -> Any:
     module = llvm.parse_assembly(text)
     module.triple = llvm.get_process_triple()
-    machine = _target().create_target_machine(**_processor(), opt=2 if optimise else 0, jit=True)
+    machine = _target().create_target_machine(**PROCESSOR, opt=2 if optimise else 0, jit=True)
     engine = llvm.create_mcjit_compiler(module, machine)
     engine.finalize_object()
     return engine
@@ -152,11 +157,11 @@ _recent_engine = lru_cache(maxsize=64)(_engine)
 
 def rows(array: Floats) -> Floats:
     """A vector or matrix as the one kind of matrix that kernels are compiled for."""
-    if not (array.flags.carray and array.dtype == _FLOAT):
+    if not (array.flags.carray and array.dtype is _FLOAT):
         array = np.array(array, dtype=np.float64, order="C")
-    if array.ndim == 1:
+    if (ndim := array.ndim) == 1:
         return array[None]
-    return array if array.ndim == 2 else array.reshape(-1, array.shape[-1])
+    return array if ndim == 2 else array.reshape(-1, array.shape[-1])
 
 
 @inner
@@ -175,8 +180,8 @@ def _map(address: int, size: int, x: Floats, p: Floats, u: Floats, t: Floats, h:
 
 
 @kernel
-def _at(address: int, x: Floats, out: Floats) -> None:
-    call(address, x, x, x, 0.0, 0.0, out)
+def _at(address: int, x: Floats, p: Floats, u: Floats, t: float, h: float, out: Floats) -> None:
+    call(address, x, p, u, t, h, out)
 
 
 @cache
@@ -194,13 +199,3 @@ def _target() -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     return llvm.Target.from_triple(llvm.get_process_triple())
-
-
-@cache
-def _processor() -> dict[str, str]:
-    """Describe the processor as Numba does, so that NUMBA_CPU_NAME=generic holds here too."""
-    name, features = numba.config.CPU_NAME, numba.config.CPU_FEATURES
-    return {
-        "cpu": llvm.get_host_cpu_name() if name is None else name,
-        "features": codegen.get_host_cpu_features() if features is None else features,
-    }

@@ -40,7 +40,10 @@ def mix(key: int, position: int) -> int:
 
 @kernel
 def _keys(key: int, runs: Ints) -> Ints:
-    return np.array([mix(key, run) for run in runs])
+    result = np.empty(len(runs), dtype=np.int64)
+    for row in range(len(runs)):
+        result[row] = mix(key, runs[row])
+    return result
 
 
 @innermost
@@ -108,7 +111,10 @@ def binomial(z: float, people: float, chance: float) -> float:
 @kernel
 def poissons(scores: Floats, means: Floats) -> Floats:
     """`poisson` over two vectors."""
-    return np.array([poisson(scores[i], means[i]) for i in range(len(means))])
+    counts = np.empty(len(means))
+    for i in range(len(means)):
+        counts[i] = poisson(scores[i], means[i])
+    return counts
 
 
 @kernel

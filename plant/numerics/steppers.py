@@ -17,7 +17,7 @@ import numba
 import numpy as np
 
 from .arrays import Floats, Symbol
-from .kernels import innermost
+from .kernels import innermost, long_loops
 from .native import Arguments, Native, call
 
 SMALLEST = 1e-250
@@ -106,7 +106,8 @@ def unrolled(arguments: Arguments, slope: Callable[..., Symbol], sizes: Sizes) -
     n, moving = sizes.shares, sizes.shares + sizes.totals
     start, slopes = ca.vertcat(x, ca.SX.zeros(sizes.totals)), list[Symbol]()
     for weights, time in zip(_EXPLICIT.tolist(), _EXPLICIT_TIMES.tolist(), strict=True):
-        end = start + h * sum(w * k[:moving] for w, k in zip(weights, slopes, strict=False))
+        # The newest slope is added last, so that the processor can do the rest while it waits.
+        end = sum((h * w * k[:moving] for w, k in zip(weights, slopes, strict=False)), start)
         slopes.append(slope(end[:n], p, u, within_day(t + time * h, t + h / 2)))
     error = h * sum(w * k[:n] for w, k in zip(_EXPLICIT_ERROR.tolist(), slopes, strict=True))
     scale = x + ca.fabs(end[:n]) + _SCALE_OF_EMPTY * slopes[0][-1] + SMALLEST
@@ -136,6 +137,7 @@ def inside_day(time: float, middle: float) -> float:
 
 
 @innermost
+@long_loops
 def _conclude(
     x: Floats, error: Floats, first: Floats, last: Floats, out: Floats, lanes: int
 ) -> None:
@@ -225,6 +227,7 @@ def _implicit(context: Any, x_: Any, p_: Any, u_: Any, t: float, h: float, out_:
 
 
 @innermost
+@long_loops
 def _decompose(matrix: Floats) -> None:
     """LU in place. The diagonal dominates for flows, and pivoting would mix tiny shares with large.
 

@@ -282,7 +282,7 @@ class PolicyRun:
     def _on_the_ladder(self, schedule: AnySchedule, situation: Situation) -> AnySchedule:
         """Move each order to the nearest of the goal's levels."""
         controls, rules = self._limits.controls, self._ladder
-        asked = Stairs.flat(self._limits.lowest).then(situation.day, controls.arrays(schedule))
+        asked = controls.arrays_from(situation.day, schedule, self._limits.lowest)
         nearest = np.array([rules.nearest(u, time) for time, u in zip(*asked, strict=True)])
         moved = abs(nearest - asked.levels).max(axis=1) > ROUNDING
         if not moved.any():
@@ -299,7 +299,7 @@ class PolicyRun:
         self, schedule: AnySchedule, belief: Belief, situation: Situation, risk: float
     ) -> tuple[AnySchedule, Verdict]:
         moves, controls = self._rules.moves(situation), self._limits.controls
-        asked = Stairs.flat(moves.current).then(situation.day, controls.arrays(schedule))
+        asked = controls.arrays_from(situation.day, schedule, moves.current)
         verdict = Guard(belief, situation, moves, risk, self._account).review(asked)
         self._account = verdict.account
         if verdict.warning:

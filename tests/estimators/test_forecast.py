@@ -54,7 +54,7 @@ def test_lanes_give_each_samples_own_course(name):
     assert paths.states == pytest.approx(alone.states, rel=3e-4, abs=1e-9)
     assert paths.totals.sum(axis=1) == pytest.approx(alone.totals, rel=1e-4)
     assert paths.peaks.max(axis=1) == pytest.approx(alone.peaks, rel=1e-4)
-    assert pytest.approx(alone.peaks, rel=1e-4) == samples.peaks(orders, 0, 70, 70, np.ones(1)).T
+    assert pytest.approx(alone.peaks, rel=1e-4) == samples.fullness(orders, 0, 70, 70, np.ones(1)).T
 
 
 def test_vector_code_gives_what_scalar_code_does():

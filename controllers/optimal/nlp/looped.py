@@ -14,10 +14,11 @@ import numpy as np
 
 from ....plant.numerics.arrays import Floats, Ints, Symbol
 from ....plant.numerics.kernels import inlined, inner, innermost
-from ....plant.numerics.lanes import aligned, combine
+from ....plant.numerics.lanes import aligned
 from ....plant.numerics.llvm_text import WIDTH
 from ....plant.numerics.native import Arguments, Native, call
 from ....plant.numerics.steppers import inside_day
+from ....plant.numerics.vectors import combine
 
 
 class Node(NamedTuple):
