@@ -33,7 +33,7 @@ from ..inputs.spec import (
 from ..plant import Model
 from ..plant.controls import BARE, AnyLevel, AnySchedule, Controls
 from ..plant.models.equations import Equations
-from ..plant.models.model import for_each_model, herd_thresholds, why_no_threshold
+from ..plant.models.model import basic_reproduction_numbers, for_each_model, herd_thresholds, why_no_threshold
 from ..plant.numerics.arrays import Floats
 from ..plant.numerics.demographic import OUTSIDE
 from ..plant.release import people_at_start
@@ -259,6 +259,11 @@ class Limits:
         return float(self.start.max()) - TIME_TOLERANCE
 
     @cached_property
+    def extremes(self) -> Floats:
+        """The lowest levels, above the highest."""
+        return np.array([self.lowest, self.highest])
+
+    @cached_property
     def floored(self) -> bool:
         """Whether any control has a lowest level above 0."""
         return bool(self.lowest.any())
@@ -279,8 +284,9 @@ class Limits:
         return bool(np.isfinite(self.change).any())
 
     def highest_at(self, time: float | Floats) -> Floats:
-        """Give the highest levels that may begin at a time, or a row for each of several times."""
-        if not isinstance(time, np.ndarray) and time >= self.latest_start:
+        """Give the highest levels that may begin at a time, or at each of a column of rising
+        times. One row may serve them all."""
+        if (time.item(0) if isinstance(time, np.ndarray) else time) >= self.latest_start:
             return self.highest
         return np.where(time < self.start - TIME_TOLERANCE, self.lowest, self.highest)
 
@@ -322,7 +328,7 @@ class Limits:
             for level in own.levels:
                 if level > high or 0 < level < low:
                     return f"{name} {level!r}, outside {low:g} to {high:g}"
-            for day, _, level in own.pieces(since, start - TIME_TOLERANCE):
+            for day, _, level in own.pieces(since, start - TIME_TOLERANCE) if start > since else ():
                 if level > low:
                     return f"{name} {level!r} on day {day:g}, before its start on day {start:g}"
         return None
@@ -383,8 +389,12 @@ def cap_key(output: str) -> str:
 
 def size_floor(belief: Belief) -> float:
     """Give the herd threshold, or the share that started immune if that is already more."""
-    threshold = float(herd_thresholds(belief.model, belief.parameters, belief.day)[0])
-    return max(threshold, _immune_at_start(belief.model))
+    model, parameters = belief.model, belief.parameters
+    if len(model.dynamics.structure.vectors):
+        threshold = herd_thresholds(model, parameters, belief.day).item()
+    else:
+        threshold = 1 - 1 / max(basic_reproduction_numbers(model, parameters, belief.day).item(), 1)
+    return max(threshold, _immune_at_start(model))
 
 
 @for_each_model

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Self
 
 from pydantic import model_validator
@@ -71,12 +72,12 @@ class Objective:
             integrals[output] = integrals.get(output, 0.0) + weight
         return cls({name: weight for name, weight in integrals.items() if weight})
 
-    @property
+    @cached_property
     def is_cost(self) -> bool:
         """Whether it is the level-days alone, so that nothing counts after the last measure."""
         return self.integrals.keys() == {BARE} and not self.terminal
 
-    @property
+    @cached_property
     def weighted(self) -> bool:
         """Whether it is a weighted sum, and not a peak or a final size."""
         return self.peak is None and not self.final_size

@@ -16,6 +16,15 @@ LAST_CAP = 30.0
 """The price of the logarithm of the last cap's breach, where that of the final size is 1."""
 _RULES = 1e4
 """The price of a stock or a largest change, relative to the first cap's."""
+_PRICES = {
+    STOCK: _RULES * LAST_CAP,
+    CAP: LAST_CAP,
+    AFTER_RELEASE: LAST_CAP / math.sqrt(_FACTOR),
+    END_CAP: LAST_CAP / math.sqrt(_FACTOR),
+    TOTAL: LAST_CAP / _FACTOR,
+    FINAL_SIZE: 1.0,
+}
+"""By kind, where there is one cap."""
 
 
 class Limit(NamedTuple):
@@ -35,8 +44,9 @@ class Limit(NamedTuple):
 
     def is_kept(self, reached: float, slack: Slack = EXACT) -> bool:
         """Say whether a value counts as within the limit."""
-        relative = slack.total if self.kind in (*TOTALS, END_CAP) else slack.cap
-        return self.excess(reached) <= (slack.final_size if self.kind == FINAL_SIZE else relative)
+        kind, _, value, unit, _ = self
+        relative = slack.cap if kind in (CAP, AFTER_RELEASE) else slack.total
+        return (reached - value) / unit <= (slack.final_size if kind == FINAL_SIZE else relative)
 
 
 def price_of_rules(caps: int) -> float:
@@ -51,13 +61,12 @@ def in_order(
 
     Stocks that measures use up come first, then the caps as written, and the final size last.
     """
-    caps, late = len(given[CAP]), LAST_CAP / math.sqrt(_FACTOR)
-    prices = {STOCK: price_of_rules(caps), CAP: LAST_CAP, AFTER_RELEASE: late, END_CAP: late}
-    prices |= {TOTAL: LAST_CAP / _FACTOR, FINAL_SIZE: 1.0}
-    table = []
-    for kind, price in prices.items():
-        for place, (name, value) in enumerate(given[kind].items(), 1):
+    caps, table = len(given[CAP]), []
+    for kind, price in _PRICES.items():
+        for name, value in given[kind].items() if kind in given else ():
             unit = (whole_totals.get(name, value) or 1.0) if kind in TOTALS else value
-            own = price * _FACTOR ** (caps - place) if kind == CAP else price
+            own = price_of_rules(caps) if kind == STOCK else price
+            if kind == CAP:
+                own *= _FACTOR ** (caps - 1 - list(given[CAP]).index(name))
             table.append(Limit(kind, name, value, 1.0 if kind == FINAL_SIZE else unit, own))
     return table

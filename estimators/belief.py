@@ -18,8 +18,6 @@ from ..plant.numerics.kernels import kernel
 from ..plant.numerics.slots import FACTOR_NAMES
 from .forecast import Forecast, Forecaster, Paths
 
-_SAMPLED = ("state_samples", "parameter_samples", "reporting")
-
 
 @dataclass(frozen=True, eq=False)
 class Belief:
@@ -62,13 +60,6 @@ class Belief:
             raise InputError(f"the state needs a share for each of {model.dynamics.names}.")
         parameters = model.parameter_vector()
         return cls(model, day, state, parameters, state[None], parameters[None], level)
-
-    def __getattr__(self, name: str) -> Any:
-        """Draw the samples of a belief that was made by `deferred`, when they are first used."""
-        if name not in _SAMPLED or "_draw" not in vars(self):
-            raise AttributeError(f"'Belief' object has no attribute {name!r}")
-        vars(self).update(zip(_SAMPLED, vars(self)["_draw"](), strict=True))
-        return vars(self)[name]
 
     def __getstate__(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)}
@@ -154,6 +145,24 @@ class Belief:
         return dynamics.outputs((name,), states, parameters, self.level, self.day)[:, 0]
 
 
+class _Drawn:
+    """A field that a belief made by `deferred` gets when it is first used."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, belief: Belief | None, kind: type) -> Any:
+        if belief is None:
+            return self
+        known = vars(belief)
+        known["state_samples"], known["parameter_samples"], known["reporting"] = known["_draw"]()
+        return known[self._name]
+
+
+for _name in "state_samples", "parameter_samples", "reporting":
+    setattr(Belief, _name, _Drawn(_name))
+
+
 def has_spread(belief: Belief) -> bool:
     """Say whether a belief's samples differ at all."""
     samples = belief.state_samples, belief.parameter_samples
@@ -173,8 +182,8 @@ def deviation(values: Floats) -> float:
 
 def deferred(draw: Callable[[], tuple[Floats, Floats, Any]], **known: Any) -> Belief:
     """Make a belief whose samples and `reporting` come from `draw`. Most rules never use them."""
-    belief = object.__new__(Belief)
-    vars(belief).update(known, _draw=draw)
+    belief, known["_draw"] = object.__new__(Belief), draw
+    object.__setattr__(belief, "__dict__", known)
     return belief
 
 

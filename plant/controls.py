@@ -128,7 +128,8 @@ class Stairs(NamedTuple):
 
     def measures_after(self, time: float) -> bool:
         """Say whether any level is above 0 from a time on."""
-        return bool(self.between(time, math.inf).any())
+        first = bisect_left(self.times.tolist(), time + TIME_TOLERANCE) - 1
+        return any(map(any, self.levels[first:].tolist()))
 
     def before(self, time: float) -> "Stairs":
         """Give the changes made before a time. The last levels stay in force."""
@@ -288,6 +289,8 @@ class Controls:
         """Give the levels in force from a day."""
         if isinstance(schedule, Stairs):
             return schedule.at(day)
+        if type(schedule) is Schedule and not self.declared:  # at every decision of every run
+            return np.array((schedule.at(day),))
         return np.array([each.at(day) for each in self.split(schedule)])
 
     def mean(self, schedule: AnySchedule, start: float, end: float) -> AnyLevel:

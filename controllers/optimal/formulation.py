@@ -110,15 +110,13 @@ class Formulation:
         self.total_columns = [self.tracker.totals.index(name) for name in self.totals]
         self.stocks = [self._kept_by_stopping(name) for name in self.totals]
         """Whether each total is a stock, which can be kept by stopping the controls that use it."""
-        totals = list(zip(self.totals.items(), self.stocks, strict=True))
-        given = {
-            STOCK: dict(total for total, stock in totals if stock),
-            TOTAL: dict(total for total, stock in totals if not stock),
-            CAP: self.caps,
-            AFTER_RELEASE: self.caps if self.released else {},
-            END_CAP: self.end_caps,
-            FINAL_SIZE: {} if self.size.limit is None else {FINAL_SIZE: self.size.limit},
-        }
+        given = {CAP: self.caps, END_CAP: self.end_caps}
+        for place, (name, left) in enumerate(self.totals.items()):
+            given.setdefault(STOCK if self.stocks[place] else TOTAL, {})[name] = left
+        if self.released:
+            given[AFTER_RELEASE] = self.caps
+        if self.size.limit is not None:
+            given[FINAL_SIZE] = {FINAL_SIZE: self.size.limit}
         self.table = in_order(given, self.limits.totals)
 
         sized = self.size.limit is not None or self.objective.final_size
@@ -140,13 +138,14 @@ class Formulation:
     @property
     def rest(self) -> Stairs:
         """No further measures."""
+        if not self.limits.floored:
+            return Stairs.flat(self.limits.lowest)
         return Stairs.of_stages(np.array((self.start, self.end)), self.limits.lowest[None])
 
     @cached_property
     def capped_now(self) -> dict[str, float]:
         """The capped outputs at the start, each under the levels that leave it lowest."""
-        levels = np.array([self.limits.lowest, self.limits.highest])
-        values = self.outputs(self.caps, self.state, levels, self.start).tolist()
+        values = self.outputs(self.caps, self.state, self.limits.extremes, self.start).tolist()
         return dict(zip(self.caps, map(min, *values), strict=True))
 
     @cached_property
@@ -224,9 +223,10 @@ class Formulation:
 
     def finished(self) -> Candidate | None:
         """Give the plan without further measures, if that is plainly the best."""
-        to_lift = (self.moves.current - self.limits.lowest).tolist()
-        if any(to_lift) and (self.smooth or (to_lift > self.limits.change).any()):
-            return None
+        if self.smooth or self.limits.gradual:
+            to_lift = self.moves.current - self.limits.lowest
+            if to_lift.any() and (self.smooth or (to_lift > self.limits.change).any()):
+                return None
         idle = not (self._seeded or self.dynamics.structure.activity.imports)
         pointless = idle and (self.objective.is_cost or not self.objective.weighted)
         if pointless or self.budget <= TIME_TOLERANCE:
@@ -244,7 +244,8 @@ class Formulation:
 
     def least_ending(self, state: Floats, time: float) -> float:
         """Give a lower bound on the final size after a release. It is far quicker than a replay."""
-        size = float(self.sizes_ahead(state[None], time)[0])
+        later = self.dynamics.final_size_relation(state, self.parameters, 0.0, time).item()
+        size = 1 - (float(self.dynamics.susceptible(state)) - later) / people_at_start(self.model)
         return size if self.dynamics.bilinear else size - ROUGH_SIZE
 
     def sizes_ahead(self, states: Floats, time: float, levels: Floats | float = 0.0) -> Floats:
@@ -303,7 +304,7 @@ class Formulation:
         """
         goal, size = self.size, size - EXACT.final_size
         if size <= (goal.limit or 0.0):
-            return self.reopened or not self.moves.current.any() or size <= goal.aim
+            return self.reopened or not any(self.moves.current.tolist()) or size <= goal.aim
         return self.reopened and (size <= goal.tolerated or self.dormant(self.state, self.start))
 
     def _size_of(self, outcome: Outcome) -> float:

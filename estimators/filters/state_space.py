@@ -11,6 +11,7 @@ is taken by the plant's integrator, so fast rates and switches need nothing spec
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -27,6 +28,7 @@ from ...plant.numerics.native import Arguments, Native, call, rows
 from ...plant.numerics.random import daily_factor
 from ...plant.numerics.slots import TRANSMISSION
 from ...plant.numerics.symbols import built_once, symbolic_work, total
+from ...plant.numerics.vectors import copy
 from ...plant.reporting import quantity_name
 from ...plant.uncertainty import StreamUncertainty, drifted
 from ..belief import Belief, deferred
@@ -128,6 +130,7 @@ class StateSpace:
         self._drifting = [k for k, doubt in enumerate(self.doubts) if doubt.drift]
         self.noises = 2 + len(self._drifting) + self.uncertainty.demographic
         """The number of noises in a day: its transmission, each drift, and the removals."""
+        self._lags = self.reporting.delay.mean, self.reporting.every / 2
         self._measurements: dict[tuple[int, int, int], Measurement | None] = {}
 
     @classmethod
@@ -241,19 +244,11 @@ class StateSpace:
     ) -> Belief:
         """Give the belief that a central vector stands for. `samples` gives equally likely ones."""
         names, learnt = self._learnt_reporting, self._decoder.size - len(self._learnt_reporting)
-        values = self._decoder.at(centre)
-
-        def draw() -> tuple[Floats, Floats, dict[str, Floats]]:
-            sizes = self.shares, learnt - self.shares, len(names)
-            x, p, rest = _decode(self._lane_decoder.address, sizes, rows(samples().T[: self.core]))
-            columns = zip(names, values[learnt:], rest.T, strict=True)
-            return x, p, {name: np.append(own, column) for name, own, column in columns}
-
-        lag = self.reporting.delay.mean
+        values, (delay, wait) = self._decoder.at(centre), self._lags
         if "delay" in names:
-            lag = float(values[learnt + list(names).index("delay")])
+            delay = float(values[learnt + list(names).index("delay")])
         return deferred(
-            draw,
+            partial(self._drawn, samples, values),
             model=self.model,
             day=day,
             state=values[: self.shares],
@@ -261,8 +256,19 @@ class StateSpace:
             level=level,
             uncertainty=self.uncertainty,
             notes=notes,
-            lag=lag + self.reporting.every / 2,
+            lag=delay + wait,
         )
+
+    def _drawn(
+        self, samples: Callable[[], Floats], centre: Floats
+    ) -> tuple[Floats, Floats, dict[str, Floats]]:
+        """Give a belief's samples of the state, of the parameters and of the reporting."""
+        cores, names = rows(samples().T[: self.core]), self._learnt_reporting
+        count, learnt = cores.shape[1], len(centre) - len(names)
+        x, p = np.empty((count, self.shares)), np.empty((count, learnt - self.shares))
+        reporting = np.empty((len(names), 1 + count))
+        _decode(self._lane_decoder.address, cores, centre, x, p, reporting)
+        return x, p, {name: reporting[k] for k, name in enumerate(names)}
 
     def shares_at(self, vector: Floats) -> Floats:
         """Give the state that a vector stands for."""
@@ -436,20 +442,27 @@ def advance_rows(
 
 @kernel
 def _decode(
-    decoder: int, sizes: tuple[int, int, int], cores: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Give each sample's shares, parameters and reporting, from cores as [entry, sample]."""
-    (core, count), (n, m, r) = cores.shape, sizes
-    block, out = np.zeros((core, LANES)), np.empty((n + m + r, LANES))
-    shares, parameters, learnt = np.empty((count, n)), np.empty((count, m)), np.empty((count, r))
+    decoder: int, cores: Floats, centre: Floats, x: Floats, p: Floats, reporting: Floats
+) -> None:
+    """Fill in each sample's shares, parameters and reporting, from cores as [entry, sample].
+
+    Each row of the reporting starts with its value in the decoded `centre`.
+    """
+    (core, count), shares, learnt = cores.shape, x.shape[1], len(centre) - len(reporting)
+    block, out = np.zeros((core, LANES)), np.empty((len(centre), LANES))
     for first in range(0, count, LANES):
         used = min(LANES, count - first)
         for i in range(core):
-            for lane in range(used):
+            if used == LANES:
+                copy(block[i], cores[i, first : first + LANES])
+            for lane in range(used % LANES):
                 block[i, lane] = cores[i, first + lane]
         call(decoder, block, block, block, 0.0, 0.0, out)
-        for part, start in (shares, 0), (parameters, n), (learnt, n + m):
-            for i in range(part.shape[1]):
-                for lane in range(used):
-                    part[first + lane, i] = out[start + i, lane]
-    return shares, parameters, learnt
+        for i in range(learnt):
+            part, column, own = (x[first:], i, out[i]) if i < shares else (p[first:], i - shares, out[i])
+            for lane in range(used):
+                part[lane, column] = own[lane]
+        for k in range(len(reporting)):
+            reporting[k, 0] = centre[learnt + k]
+            for lane in range(used):
+                reporting[k, 1 + first + lane] = out[learnt + k, lane]

@@ -273,8 +273,10 @@ def _with_rt(equations: Equations, names: tuple[str, ...]) -> Native:
 
 def add_up(states: Floats, members: Ints) -> Floats:
     """Give the sum of some compartments, added in an order that no batch size can change."""
-    first, *others = members.tolist() or [None]
-    result = np.zeros(states.shape[:-1]) if first is None else np.array(states[..., first])
+    if not len(members):
+        return np.zeros(states.shape[:-1])
+    columns, (first, *others) = states.T, members.tolist()
+    result = columns[first].copy()
     for member in others:
-        result += states[..., member]
-    return result
+        result += columns[member]
+    return np.asarray(result.T)

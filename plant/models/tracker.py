@@ -210,18 +210,16 @@ class Tracker:
         tolerance: float,
         strict: bool,
     ) -> Segment:
-        after = rows(states).copy()
-        parameters = rows(parameters)
-        peaks = len(self.peaks)
-        levels = np.ascontiguousarray(levels)
+        after, peaks = rows(states).copy(), len(self.peaks)
         if not end > start:
-            now = levels[:, np.searchsorted(times, start, "right") - 1]
+            now = levels[:, times.searchsorted(start, "right") - 1]
             values = self._at_rest(after, parameters, now, start)
             return Segment(after, values, np.zeros((len(after), len(self.totals))))
-        sums = integrator.follow(
+        parameters, levels = rows(parameters), np.ascontiguousarray(levels)
+        sums, any_stuck = integrator.follow(
             self.stepper, after, parameters, times, levels, float(start), float(end), tolerance
         )
-        if max(sums[:, STUCK_AT].tolist(), default=-1.0) >= 0:
+        if any_stuck:
             stuck = np.flatnonzero(sums[:, STUCK_AT] >= 0)
             if strict:
                 row, time = stuck[0], sums[stuck[0], STUCK_AT]

@@ -225,12 +225,17 @@ def follow(
     start: float,
     end: float,
     tolerance: float,
-) -> Floats:
-    """`walk` for each row of `states`, along its own or the only `levels[row, piece, control]`."""
+) -> tuple[Floats, bool]:
+    """`walk` for each row of `states`, along its own or the only `levels[row, piece, control]`.
+
+    It gives their sums, and whether any got stuck.
+    """
     sums, out = fresh_sums(stepper, len(states)), workspace(stepper, states.shape[1])
+    stuck = False
     for row in range(len(states)):
         p, own = row_of(parameters, row), levels[row if len(levels) > 1 else 0]
         walk(
             stepper, states[row], p, times, own, FIRST_PIECE, start, end, tolerance, sums[row], out
         )
-    return sums
+        stuck |= sums[row, STUCK_AT] >= 0
+    return sums, stuck

@@ -1,7 +1,7 @@
 """Operations on whole vectors of `WIDTH` numbers, for use inside kernels.
 
-On short arrays they are faster than loops, and quicker to compile. Each array must be dense, and
-the length of the one that is counted a multiple of `WIDTH`.
+On short arrays they are faster than loops, and quicker to compile. Each array must be dense.
+The first sets the length, of which any rest beyond its last whole vector is left out.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,10 +14,17 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .arrays import Floats
+from .kernels import inlined
 from .llvm_text import WIDTH
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _FUSED = ["contract"]
+
+
+@inlined
+def padded(count: int) -> int:
+    """Round a length up to whole vectors."""
+    return -(-count // WIDTH) * WIDTH
 
 
 @contextmanager

@@ -41,9 +41,9 @@ def as_plan(answer: Any, situation: Situation, limits: Limits) -> Plan:
     if plan.status not in ("ok", "relaxed", "failed"):
         raise PolicyError(f"the plan's status is {plan.status!r}, not ok, relaxed or failed.")
     given = plan.schedule
-    if not (isinstance(given, Schedule | Schedules | Mapping) or is_number(given)):
-        raise PolicyError(f"the policy returned {answer!r:.60}, not a level, Schedule or Plan.")
-    if not isinstance(given, Schedule | Schedules):
+    if not isinstance(given, (Schedule, Schedules)):
+        if not (isinstance(given, Mapping) or is_number(given)):
+            raise PolicyError(f"the policy returned {answer!r:.60}, not a level, Schedule or Plan.")
         nothing = is_number(given) and given == 0
         try:
             each = {} if nothing else controls.by_name(given)

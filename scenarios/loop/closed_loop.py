@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...controllers import Plan
 from ...controllers.objective import Objective
 from ...estimators import Belief
 from ...estimators.contract import Days
@@ -129,10 +130,11 @@ class Loop:
 
     def begin(self) -> None:
         """Give each run its own controller and estimator."""
+        first_plan: list[Plan] = []
         for row, run in enumerate(self.runs):
             with self._ending_the_run(row):
-                self.policy_runs[row] = PolicyRun(self.scenario, self._policy, run)
-                self.policy_runs[row].records = [] if row < self._kept else None
+                own = self.policy_runs[row] = PolicyRun(self.scenario, self._policy, run)
+                own.records, own.first_plan = [] if row < self._kept else None, first_plan
                 self._remember(row)
         self._replay_history()
 

@@ -123,6 +123,10 @@ class PolicyRun:
             self.notes.append(Note(0, "info", MODULATED))
         if self._goal.levels and not self._rules.has(policy.abilities.levels or ()):
             self.notes.append(Note(0, "info", _LADDER_MOVED))
+        self._starts_alike = type(policy.controller) is MPC and type(self._estimator) is EKF
+        self.first_plan: list[Plan] = []
+        """The plan of day 0, if it is the same in every run: no report has come, and neither part
+        draws random numbers. Runs that are given one list make that plan once."""
         self.decisions, self.seconds = 0, 0.0
         self.records: list[DecisionRecord] | None = None
         """The record of each decision, if this has been set to a list."""
@@ -211,9 +215,7 @@ class PolicyRun:
             self._ledger.update(belief, self.applied)
             ahead = belief.after(self.applied, policy.delay) if policy.delay else belief
         situation = self.situation(once)
-        answer = (
-            self._plan_on_reports(situation) if self._on_reports else self._plan(ahead, situation)
-        )
+        answer = self._answer(ahead, situation)
         plan = as_plan(self._for_all_controls(answer, situation), situation, self._limits)
         self._memory, schedule = plan.memory, plan.schedule
         if self._goal.levels:
@@ -261,7 +263,13 @@ class PolicyRun:
         if self._estimates:
             self.estimator_state = self._estimator.update(self.estimator_state, observation)
 
-    def _plan_on_reports(self, situation: Situation) -> Any:
+    def _answer(self, belief: Belief | None, situation: Situation) -> Any:
+        if not self.day and self._starts_alike:
+            if not self.first_plan:
+                self.first_plan.append(self._plan(belief, situation))
+            return self.first_plan[0]
+        if not self._on_reports:
+            return self._plan(belief, situation)
         try:
             return self._plan(None, situation)
         except (TypeError, AttributeError) as error:

@@ -1,6 +1,7 @@
 """Plans whose levels may take any value: solve, replay with the plant's integrator, and correct."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -152,20 +153,19 @@ def _solve_far_enough(
     edges, guess, iterations = problem.moves.edges, problem.levels(start), 0
     count = most = len(edges) - 1
     if not problem.whole_horizon:
-        end = max(problem.moves.commit * problem.feedback, start.times[-1])
-        reach = end + problem.duration, end + _FAR_OFF * problem.duration
-        near, far = edges.searchsorted(reach).tolist()
+        end = max(problem.moves.commit * problem.feedback, start.times.item(-1))
+        near, far = (bisect_left(edges, end + each * problem.duration) for each in (1, _FAR_OFF))
         count = settings.count or min(near + 1, most)
         most = min(most, max(far, count)) if problem.feedback else most
     while True:
-        posed = Transcription(problem, guess, settings._replace(count=count))
+        posed = Transcription(problem, guess, Settings(count, *settings[1:]))
         if (answer := method(posed, barrier)) is None:
             return None
         posed.guess, iterations = np.ascontiguousarray(answer[0]), iterations + answer[2]
         guess[:count], guess[count:] = _tidy(posed), problem.limits.lowest
-        if count == most or not guess[count - 1].any():
+        if count == most or not any(guess[count - 1].tolist()):
             plan = problem.candidate(Stairs.of_stages(edges, guess[:count]))
-            return posed, plan._replace(converged=answer[1], iterations=iterations)
+            return posed, Candidate(plan.orders, plan.outcome, plan.reached, answer[1], iterations)
         count = min(math.ceil(count * _MORE_STAGES), most)
 
 

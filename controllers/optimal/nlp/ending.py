@@ -14,8 +14,8 @@ import numpy as np
 from scipy.special import lambertw
 
 from ....plant.models.equations import Equations
-from ....plant.numerics.arrays import Floats, Symbol
-from ....plant.numerics.symbols import total
+from ....plant.numerics.arrays import Floats, Ints, Symbol
+from ....plant.numerics.symbols import built_once, total
 from ....plant.release import people_at_start, release
 from ..final_size import SIZE_SLOPE
 from ..formulation import Formulation
@@ -73,7 +73,13 @@ class LastStage:
             waves[-1] -= z[-1]
         out = ca.vertcat(after, z[kept : stages.cost, 0] / units, measure - limit, waves)
         self.out = ca.vertcat(out, ca.SX.zeros(stages.size + stages.rows - out.numel()))
-        self.code = with_derivatives(self.arguments, self.out, seldom=True)
+        self._stages = stages
+
+    @built_once
+    def addresses(self) -> Ints:
+        """A program's `code`."""
+        self._code = with_derivatives(self.arguments, self.out, seldom=True)
+        return np.array([[each.address for each in own] for own in (self._stages.code, self._code)])
 
 
 def is_exact(problem: Formulation, wave: bool) -> bool:
@@ -95,8 +101,8 @@ def fit(
     if not wave and problem.size_at != "infinity":
         return [0.0] * 2 * (len(kept) + 1) + [*factors, knee, limit]
     dynamics, shares = problem.dynamics, np.array([*state.tolist(), 1.0])
-    of_rt, of_seeded = forms = _forms(problem, state, time)
-    rt, susceptible = float(of_rt @ shares), float(dynamics.susceptible(state)) + 1e-300
+    of_rt, of_seeded = _forms(problem, state, time)
+    rt, susceptible = float(of_rt.dot(shares)), float(dynamics.susceptible(state)) + 1e-300
     spared = (1 - size) * people_at_start(problem.model)
     resting = spared * rt / susceptible
     if not is_exact(problem, wave):
@@ -121,17 +127,19 @@ def fit(
             of_seeded[-1] -= missed @ own
     if problem.size_at == "infinity":
         limit = math.asinh(_potential(min(max(resting, 1e-9), 1.0), 0.0, math) / knee)
-    return [*forms.take([*kept, -1], axis=1).ravel().tolist(), *factors, knee, limit]
+    forms = [form[i] for form in (of_rt.tolist(), of_seeded.tolist()) for i in (*kept, -1)]
+    return [*forms, *factors, knee, limit]
 
 
-def _forms(problem: Formulation, state: Floats, time: float) -> Floats:
+def _forms(problem: Formulation, state: Floats, time: float) -> tuple[Floats, Floats]:
     """Give Rt and the seeded force as linear forms, by the next-generation matrix's
     eigenvectors."""
     dynamics, structure = problem.dynamics, problem.dynamics.structure
     exposure = dynamics.exposure(state, problem.parameters, 0.0, time)[0]
-    exposure[~np.isfinite(exposure)] = 0.0
+    if not math.isfinite(sum(exposure.ravel().tolist())):
+        exposure[~np.isfinite(exposure)] = 0.0
     entries, sources = dynamics.equations.entries, structure.sources[structure.infections]
-    of_rt, of_seeded = forms = np.zeros((2, len(state) + 1))
+    of_rt, of_seeded = forms = np.zeros(len(state) + 1), np.zeros(len(state) + 1)
     if len(entries) == 1:
         of_rt[sources[0]], of_seeded[structure.carriers] = exposure[0, entries[0]], exposure[0]
         return forms

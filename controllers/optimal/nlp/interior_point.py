@@ -21,7 +21,9 @@ import numpy as np
 from ....plant.numerics.arrays import Flags, Floats, Ints
 from ....plant.numerics.interrupts import poll
 from ....plant.numerics.kernels import innermost, kernel
+from ....plant.numerics.llvm_text import WIDTH
 from ....plant.numerics.native import call
+from ....plant.numerics.vectors import combine, copy, fill, padded
 
 _TO_BOUNDARY = 0.99
 """The share of its distance to a bound that one step may use."""
@@ -53,12 +55,14 @@ _DUAL, _REST, _SLOPE, _OTHER, _CURVATURE, _ROOM, _BREACH = range(7)
 
 
 class _Work(NamedTuple):
-    """The work space of a solve: each stage's derivatives, and scratch memory."""
+    """The work space of a solve: each stage's derivatives, and scratch memory. Its rows are
+    `padded`."""
 
     derivatives: Floats
     curvature: Floats
     half: Floats
     gradient: Floats
+    slope: Floats
     long: Floats
 
 
@@ -67,8 +71,8 @@ class Program(NamedTuple):
     ending."""
 
     code: Ints
-    """[stage, 2]: the addresses of [z after, rows], and of its Jacobian above a weighted
-    Hessian."""
+    """For a stage and then for the ending: the addresses of [z after, rows], and of its Jacobian
+    above a weighted Hessian, in `padded` rows."""
     start: Floats
     parameters: Floats
     times: Floats
@@ -142,7 +146,8 @@ def _roll_out(program: Program, old: Floats, gains: Floats, length: float, new: 
                 value = min(value, was[j] + _TO_BOUNDARY * (high - was[j]))
             point[j], change[j] = value, value - was[j]
         time, days = program.times[k], program.times[k + 1] - program.times[k]
-        call(program.code[k, 0], point, program.parameters, point[size:], time, days, values[k])
+        code = program.code[np.int64(k + 1 == len(old)), 0]
+        call(code, point, program.parameters, point[size:], time, days, values[k])
 
 
 @kernel
@@ -178,15 +183,16 @@ def _differentiate(program: Program, points: Floats, rows: Floats, work: _Work) 
         adjoint[i] = i == program.cost
     for k in range(len(points) - 1, -1, -1):
         for i in range(size):
-            given[i], given[size + i], adjoint[i] = points[k, i], adjoint[i], 0.0
+            given[i], given[size + i] = points[k, i], adjoint[i]
         for r in range(count):
             given[2 * size + r] = rows[k, r, _DUAL]
         time, days = program.times[k], program.times[k + 1] - program.times[k]
-        out = work.derivatives[k]
-        call(program.code[k, 1], given, program.parameters, points[k, size:], time, days, out)
+        out, code = work.derivatives[k], program.code[np.int64(k + 1 == len(points)), 1]
+        call(code, given, program.parameters, points[k, size:], time, days, out)
+        fill(adjoint, 0.0)
         for m in range(size + count):
-            for i in range(size if given[size + m] else 0):
-                adjoint[i] += given[size + m] * out[m, i]
+            if given[size + m]:
+                combine(adjoint, adjoint, given[size + m], out[m])
 
 
 @innermost
@@ -195,36 +201,31 @@ def _recurse(program: Program, rows: Floats, shift: float, gains: Floats, work: 
 
     A row of `gains[stage]` has a level's change for each earlier variable's, and then its own step.
     """
-    derivatives, curvature, half, gradient, slope = work
+    derivatives, curvature, half, gradient, slope, _ = work
     size, width, count, decrement = len(program.start), len(curvature), rows.shape[1], 0.0
+    fill(curvature, 0.0)
     for i in range(size):
         gradient[i] = i == program.cost
-        for j in range(size):
-            curvature[i, j] = 0.0
     for k in range(len(derivatives) - 1, -1, -1):
         jacobian = derivatives[k]
-        for i in range(size):
-            for j in range(width):
-                half[i, j] = 0.0
-            for m in range(size):
+        fill(half, 0.0)
+        for m in range(size):
+            for i in range(size):
                 factor = curvature[max(i, m), min(i, m)]
-                for j in range(width if factor else 0):
-                    half[i, j] += factor * jacobian[m, j]
-        for i in range(width):
-            slope[i] = 0.0
-            for j in range(i + 1):
-                curvature[i, j] = jacobian[size + count + i, j]
-            for m in range(size + count):
-                factor = jacobian[m, i]
-                if factor and m < size:
-                    slope[i] += factor * gradient[m]
-                    for j in range(i + 1):
-                        curvature[i, j] += factor * half[m, j]
-                elif factor and rows[k, m - size, _CURVATURE]:
-                    slope[i] += factor * rows[k, m - size, _SLOPE]
-                    factor *= rows[k, m - size, _CURVATURE]
-                    for j in range(i + 1):
-                        curvature[i, j] += factor * jacobian[m, j]
+                if factor:
+                    combine(half[i], half[i], factor, jacobian[m])
+        fill(slope, 0.0)
+        copy(curvature, jacobian[size + count :])
+        for m in range(size + count):  # only the lower triangle of the curvature is read
+            weight = 1.0 if m < size else rows[k, m - size, _CURVATURE]
+            if weight:
+                along = half[m] if m < size else jacobian[m]
+                pull = gradient[m] if m < size else rows[k, m - size, _SLOPE]
+                combine(slope, slope, pull, jacobian[m])
+                for i in range(width):
+                    factor = weight * jacobian[m, i]
+                    if factor:
+                        combine(curvature[i, : i + WIDTH], curvature[i], factor, along)
         # Each level in turn is put at its best for all that comes before it.
         for j in range(width - 1, size - 1 - (program.free_start and k == 0), -1):
             if j < size or program.low[k, j - size] < program.high[k, j - size]:
@@ -238,8 +239,7 @@ def _recurse(program: Program, rows: Floats, shift: float, gains: Floats, work: 
                     slope[i] += curvature[j, i] * gain[width]
                     for m in range(i + 1):
                         curvature[i, m] += curvature[j, i] * gain[m]
-        for i in range(size):
-            gradient[i] = slope[i]
+        copy(gradient, slope)
     return decrement if decrement < math.inf else -1.0
 
 
@@ -312,10 +312,11 @@ def solve(
             break
         merit, points, values = lower, trial, tried
     trial, tried = np.empty((stages, width + 1)), np.empty((stages, size + count))
-    derivatives = np.empty((stages, size + count + width, width))
-    gains = np.zeros((stages, width - size + 1, width + 1))
-    matrices = np.empty((width, width)), np.empty((width, width))
-    work = _Work(derivatives, *matrices, np.empty(width), np.empty(size + width + count))
+    gains, columns = np.zeros((stages, width - size + 1, width + 1)), padded(width)
+    derivatives = np.empty((stages, size + count + width, columns))
+    matrices = np.empty((width, columns)), np.empty((size, columns))
+    vectors = np.empty(columns), np.empty(columns), np.empty(size + width + count)
+    work = _Work(derivatives, *matrices, *vectors)
 
     shift, effort, moved, stale, decrement = 0.0, 0.0, True, True, math.inf
     for iteration in range(iterations):

@@ -13,12 +13,11 @@ import numba
 import numpy as np
 
 from ....plant.numerics.arrays import Floats, Ints, Symbol
-from ....plant.numerics.kernels import inlined, inner, innermost
+from ....plant.numerics.kernels import inlined, inner, innermost, uncompiled
 from ....plant.numerics.lanes import aligned
-from ....plant.numerics.llvm_text import WIDTH
 from ....plant.numerics.native import Arguments, Native, call
 from ....plant.numerics.steppers import inside_day
-from ....plant.numerics.vectors import combine
+from ....plant.numerics.vectors import combine, copy, fill, padded
 
 
 class Node(NamedTuple):
@@ -68,7 +67,7 @@ def assemble(
     size, controls = arguments.x.numel(), arguments.u.numel() - 1
     header = [first + len(patterns), len(nodes), size, controls, moving, rows, halves, jumps]
     context = [*header, max(native.size for native in code), *lines, *patterns]
-    entries = (size + rows + variables.numel()) * variables.numel()
+    entries = (size + rows + variables.numel()) * uncompiled(padded)(variables.numel())
     stage = Native.looping(_stage, context, size + rows, code)
     return stage, Native.looping(_derivatives, context, entries, code)
 
@@ -163,7 +162,7 @@ def _add_hessian_term(pattern: Ints, entries: Floats, tangent: Floats, out: Floa
             for i in range(len(out) - 1):
                 if tangent[pattern[2 * n], i]:
                     combine(out[i], out[i], tangent[pattern[2 * n], i], row)
-            combine(row, row, -1.0, row)
+            fill(row, 0.0)
 
 
 @innermost
@@ -179,14 +178,14 @@ def _chain(context: Ints, given: Any, work: Floats, tangents: Floats) -> None:
         if node[_REACH]:
             combine(point[:moving], base, node[_REACH] * half, slope)
         elif node[_WEIGHT]:
-            combine(base, now, 0.0, now)
+            copy(base, now)
         if node[_HESSIAN_AT] == n:
             _evaluate(context, n, _HESSIAN, work[n], given, work[-1])
             pattern = context[node[_HESSIAN_PATTERN] : node[_END]]
             _add_hessian_term(pattern, work[-1], point, hessian)
         entries = work[n, size + context[_WIDEST] + node[_COUNT] :]
         out = slope if node[_WEIGHT] else tangents[4, node[_ROW] :]
-        combine(slope[: moving if node[_WEIGHT] else 0], slope, -1.0, slope)
+        fill(slope[: moving if node[_WEIGHT] else 0], 0.0)
         for m, at in enumerate(range(node[_JACOBIAN_PATTERN], node[_HESSIAN_PATTERN], 2)):
             combine(out[context[at]], out[context[at]], entries[m], point[context[at + 1]])
         combine(now[: moving if node[_WEIGHT] else 0], now, node[_WEIGHT] * half / 3, slope)
@@ -198,18 +197,17 @@ def _derivatives(
     context = numba.carray(context_, context_[_LENGTH])
     given = numba.carray(p, 1), numba.carray(u, 1), start, days / context[_HALVES]
     size, width = context[_SIZE], context[_SIZE] + context[_CONTROLS]
-    outputs = size + context[_ROWS]
+    outputs, columns = size + context[_ROWS], padded(width)
     work = np.zeros((context[_NODES] + 2, size + 2 * context[_WIDEST]))
-    z, out = numba.carray(z_, size + outputs), numba.carray(out_, (outputs + width, width))
+    z, out = numba.carray(z_, size + outputs), numba.carray(out_, (outputs + width, columns))
     _follow(context, _JACOBIAN, z, given, work, numba.carray(out_, 1))
     _set_adjoints(context, z[size:], given[3], work)
-    padded = -(-width // WIDTH) * WIDTH
-    tangents = aligned(6 * (outputs + 1), padded).reshape(6, outputs + 1, padded)
+    tangents = aligned(6 * (outputs + 1), columns).reshape(6, outputs + 1, columns)
     for j in range(width):
         tangents[0, j, j] = tangents[2, j, j] = 1.0
     _chain(context, given, work, tangents)
+    copy(out, tangents[4, :outputs])
+    fill(out[outputs:], 0.0)
     for j in range(width):
-        for i in range(outputs):
-            out[i, j] = tangents[4, i, j]
         for i in range(j, width):
             out[outputs + i, j] = tangents[5, i, j] + tangents[5, j, i]

@@ -18,9 +18,11 @@ import numpy as np
 
 from ....plant.models.equations import Equations
 from ....plant.numerics.arrays import Symbol
+from ....plant.numerics.kernels import uncompiled
 from ....plant.numerics.native import Arguments, Native
 from ....plant.numerics.steppers import within_day
 from ....plant.numerics.symbols import built_once, total
+from ....plant.numerics.vectors import padded
 from ....plant.schedule import JUST_BEFORE
 from .looped import Node, assemble
 
@@ -162,6 +164,7 @@ def with_derivatives(
     weights = ca.SX.sym("weights", out.numel())
     hessian = ca.tril(ca.hessian(ca.dot(weights, out), variables)[0])
     both = ca.vertcat(ca.jacobian(out, variables), hessian)
+    both.resize(both.shape[0], uncompiled(padded)(both.shape[1]))
     weighted = arguments._replace(x=ca.vertcat(arguments.x, weights))
     compiled = partial(Native.of, seldom=seldom, reordered=True)
     return compiled(arguments, out), compiled(weighted, both.T)

@@ -12,7 +12,8 @@ from ....inputs.errors import InputError
 from ....plant.controls import BARE, Stairs
 from ....plant.models.model import Model, basic_reproduction_numbers, for_each_model, own_speeds
 from ....plant.models.rates import steps_a_day, stretches_a_day
-from ....plant.numerics.arrays import Floats
+from ....plant.numerics.arrays import Floats, Ints
+from ....plant.numerics.kernels import kernel
 from ....plant.numerics.slots import ADHERENCE
 from ....plant.release import ENDEMIC_DAYS, people_at_start
 from ....plant.schedule import TIME_TOLERANCE
@@ -65,7 +66,8 @@ class Transcription:
         self.problem, self.settings, count = problem, settings, settings.count
         self._lay_out()
         stages, limits = self.stages, problem.limits
-        low, high, self.guess = np.zeros((3, len(self.times), len(limits.lowest)))
+        shape = len(self.times), len(limits.lowest)
+        low, high, self.guess = np.zeros(shape), np.zeros(shape), np.zeros(shape)
         low[:count], self.guess[:count] = limits.lowest, guess[:count]
         high[:count] = limits.highest_at(self.times[:count, None])
         if (adherence := problem.parameters[ADHERENCE]) > 1:
@@ -74,14 +76,11 @@ class Transcription:
         start = problem.state[stages.kept].tolist() + [0.0] * (len(problem.totals) + 1)
         start += problem.moves.current[: stages.carried].tolist()
         start += [math.asinh(_FIRST_PEAK_BOUND / _KNEE)] * stages.shape.peak
-        code = np.empty((len(self.times), 2), dtype=np.int64)
-        code[:-1] = [native.address for native in stages.code]
-        code[-1] = [native.address for native in self.ending.code]
-        times, spent = np.append(self.times, self.times[-1]), rationed(problem.model, limits)
-        arrays = code, np.array(start), self._parameters(), times, low, high, spent
-        ceilings, penalties = self._rows(low, high)
+        times, spent = np.concatenate((self.times, self.times[-1:])), rationed(problem.model, limits)
+        arrays = self.ending.addresses, np.array(start), self._parameters(), times, low, high, spent
+        rows = _by_stage(np.array(self._rows(), float).reshape(-1, 5), stages.kinds, low, high)
         sizes = len(stages.kept), stages.cost, count, stages.shape.peak
-        self.program = Program(*arrays, ceilings, penalties, *sizes)
+        self.program = Program(*arrays, rows[0], rows[1], *sizes)
 
     def _lay_out(self) -> None:
         """Choose the stages, with as many Runge-Kutta steps as the model's rates need."""
@@ -106,8 +105,9 @@ class Transcription:
             )
         priced = tuple(objective.integrals) if objective.weighted else (BARE,)
         flags = objective.peak is not None, problem.limits.gradual or problem.smooth > 0
-        shape = Shape(problem.watched, tuple(problem.totals), priced, *flags, stretches, steps)
-        self.stages = dynamics.once(Stages, shape._replace(discount=problem.discount))
+        outputs = problem.watched, tuple(problem.totals), priced
+        shape = Shape(*outputs, *flags, stretches, steps, problem.discount)
+        self.stages = dynamics.once(Stages, shape)
         self.wave = problem.watched_for_ever and structure.ending != "continues"
         """Whether the ending has rows for the peaks after release."""
         self.ending = dynamics.once(ending.LastStage, self.stages, self.wave, problem.size_at)
@@ -141,52 +141,72 @@ class Transcription:
         numbers += ending.fit(problem, self.stages.kept, self.wave, state, end, size)
         return np.array(numbers)
 
-    def _rows(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-        """Give the ceilings and the penalties, each by [stage, row]."""
+    def _rows(self) -> list[tuple[float, ...]]:
+        """Give (kind of row, first stage, end stage, ceiling, penalty). Later entries prevail."""
         problem, stages, count = self.problem, self.stages, self.settings.count
-        watched, controls, totals = len(problem.watched), low.shape[1], len(problem.totals)
+        watched, totals, last = len(problem.watched), len(problem.totals), len(self.times) - 1
         general = problem.objective.weighted and not problem.objective.is_cost
         stages_at_stake = count if general else problem.duration / problem.moves.step
         self.price = problem.penalty_weight * stages_at_stake
         """The penalty of a limit whose price in the table of priorities is 1."""
-        by_kind = np.full((2, len(low), 2 * watched + 3 * controls + 1), np.inf)
-        inside, at_end = by_kind[:, :, :watched], by_kind[:, :, watched : 2 * watched]
-        last = np.full((2, stages.rows), np.inf)
         committed = min(int(self.times.searchsorted(problem.moves.commit - TIME_TOLERANCE)), count)
-        for limit in problem.table:
-            price, margin = self.price * limit.price, self.settings.margins[limit]
-            now = math.asinh((1 - margin) / _KNEE)
+        rows: list[tuple[float, ...]] = []
+
+        def watch(j: int, first: int, end: int, ceiling: float, price: float) -> None:
+            rows.extend(((j, first, end, ceiling, price), (watched + j, first, end, ceiling, price)))
+
+        def at_last(row: int, ceiling: float, price: float) -> None:
+            rows.append((row, last, last + 1, ceiling, price))
+
+        for limit, margin in self.settings.margins.items():
+            price, now = self.price * limit.price, math.asinh((1 - margin) / _KNEE)
             later = math.asinh((1 - margin) * problem.room.get(limit.name, 1.0) / _KNEE)
             j = problem.watched.index(limit.name) if limit.kind in (CAP, AFTER_RELEASE) else -1
             if limit.kind == CAP:
-                inside[1, :count, j] = at_end[1, :count, j] = price
-                inside[0, :count, j] = at_end[0, :count, j] = later
+                watch(j, 0, count, later, price)
+                watch(j, 0, committed, now, price)
                 # An output that starts a stage above its ceiling may stay so until the stage ends.
-                inside[0, : min(committed + 1, count), j] = at_end[0, :committed, j] = now
+                rows.append((j, committed, min(committed + 1, count), now, price))
                 if (fullness := problem.capped_now[limit.name] / limit.value) > 1:
-                    inside[0, 0, j] = math.asinh(fullness / _KNEE)
+                    rows.append((j, 0, 1, math.asinh(fullness / _KNEE), price))
             elif limit.kind == AFTER_RELEASE:
-                inside[:, count:, j] = at_end[:, count:, j] = [later], [price]
-                last[:, totals + 1 + j] = later if self.wave else np.inf, price
+                watch(j, count, last, later, price)
+                at_last(totals + 1 + j, later if self.wave else math.inf, price)
             elif limit.kind == END_CAP:
                 j = len(problem.caps) + list(problem.end_caps).index(limit.name)
-                at_end[:, count - 1, j] = now, price
+                rows.append((watched + j, count - 1, count, now, price))
             elif limit.kind == FINAL_SIZE:
-                last[:, totals] = 0.0, price
+                at_last(totals, 0.0, price)
             else:
-                last[:, list(problem.totals).index(limit.name)] = -limit.excess(0) - margin, price
+                at_last(list(problem.totals).index(limit.name), -limit.excess(0) - margin, price)
         if stages.shape.peak:  # it stays under the bound that is minimised
-            inside[..., -1] = at_end[..., -1] = [0.0], [self.price * LAST_CAP]
-            last[:, totals + watched] = 0.0 if self.wave else np.inf, self.price * LAST_CAP
-        changes = by_kind[:, :count, 2 * watched : 2 * watched + stages.carried]
-        changes[0] = problem.limits.change[: stages.carried] * (1 - _CHANGE_MARGIN)
-        changes[1] = self.price * price_of_rules(len(problem.caps))
-        free = low < high
-        np.negative(low, out=by_kind[0, :, -1 - 2 * controls : -1 - controls], where=free)
-        np.copyto(by_kind[0, :, -1 - controls : -1], high, where=free)
-        rows = by_kind.take(stages.kinds, axis=2)
-        rows[:, -1] = last
-        return rows[0], rows[1]
+            watch(watched - 1, 0, last, 0.0, self.price * LAST_CAP)
+            at_last(totals + watched, 0.0 if self.wave else math.inf, self.price * LAST_CAP)
+        for j in range(stages.carried):
+            most = problem.limits.change[j] * (1 - _CHANGE_MARGIN)
+            price = self.price * price_of_rules(len(problem.caps))
+            rows.append((2 * watched + j, 0, count, most, price))
+        return rows
+
+
+@kernel
+def _by_stage(rows: Floats, kinds: Ints, low: Floats, high: Floats) -> Floats:
+    """Give [ceilings or penalties, stage, row]. The ending's rows are each a kind of their own.
+
+    A stage's first rows are the bounds of its levels.
+    """
+    (stages, controls), count = low.shape, len(kinds)
+    table = np.empty((2, stages, count))
+    for k in range(stages):
+        for r in range(count):
+            ceiling = penalty = math.inf
+            if r < 2 * controls and low[k, r % controls] < high[k, r % controls]:
+                ceiling = -low[k, r] if r < controls else high[k, r - controls]
+            for n in range(len(rows)):
+                if rows[n, 0] == (kinds[r] if k + 1 < stages else r) and rows[n, 1] <= k < rows[n, 2]:
+                    ceiling, penalty = rows[n, 3], rows[n, 4]
+            table[0, k, r], table[1, k, r] = ceiling, penalty
+    return table
 
 
 @for_each_model

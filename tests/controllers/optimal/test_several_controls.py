@@ -259,7 +259,7 @@ def test_a_stage_by_loops_equals_the_symbolic_one():
         with_derivatives(stages.arguments, stages.symbolic(*stages.arguments)),
     )
     values = [stage(z, parameters, u, 3.0, 7.0) for stage, _ in forms]
-    loops, symbols = (d(weighted, parameters, u, 3.0, 7.0).reshape(-1, 9) for _, d in forms)
+    loops, symbols = (d(weighted, parameters, u, 3.0, 7.0).reshape(rows + 9, -1) for _, d in forms)
     assert values[0] == pytest.approx(values[1])
     assert loops[:rows] == pytest.approx(symbols[:rows])
     # The loops take each step's Hessian at its middle.
