@@ -102,12 +102,13 @@ class Forecaster:
             copies = math.ceil(SAMPLES / len(states)), 1
             states, parameters = np.tile(states, copies), np.tile(parameters, copies)
         self._count, self._shares, dynamics = len(states), states.shape[1], model.dynamics
-        order = np.arange(len(states))
         if ending_under is not None and len(states) > LANES:
-            names = "incidence", "infected"
-            new, infected = dynamics.outputs(names, states, parameters, ending_under, day).T
-            order = (new / (infected + 1e-300)).argsort(kind="stable")
-        self._blocks, varying = _in_blocks(states, parameters, order)
+            self._order = dynamics.once(_growth)(states, parameters, ending_under, day)[:, 0].argsort()
+        else:
+            self._order = np.arange(len(states))
+        entries, varying = self._shares + parameters.shape[1], np.empty(parameters.shape[1], bool)
+        self._blocks = np.empty((math.ceil(len(states) / LANES), entries, LANES))
+        _fill_blocks(states, parameters, self._order, self._blocks, varying)
         self._varying = varying.tobytes()
         self._code = tracker.lane_code(self._varying) if len(states) > 1 else (0, 0)
         self._rises, self._noise, self._noise_until = 0, _NO_NOISE, -1
@@ -149,7 +150,7 @@ class Forecaster:
         peaks, blocks, code = len(caps), self._blocks, (*self._code, rises)
         out = np.empty((peaks + blocks.shape[1] if in_full else peaks, self._count))
         days = float(self._day), float(since), float(last_day), float(end)
-        given = self._tracker.stepper, code, blocks, self._shares, self._noise
+        given = self._tracker.stepper, code, blocks, self._order, self._shares, self._noise
         if (stuck := _run(*given, times, rows(levels), days, caps, daily, out)) < 0:
             return out
         if not in_full:
@@ -212,8 +213,7 @@ def fixed_scores(size: int) -> Floats:
 def _noise_tables(days: int, count: int, sd: float, drift: float, jumps: Jumps | None) -> Floats:
     """Give [day, kind, sample]: the day's normal score; its factor at that score, without
     demographic noise; and the factor that drift and jumps add at the end of the day."""
-    columns = np.arange(LANES * math.ceil(count / LANES)).clip(max=count - 1)
-    by_day = [_scores(count, day)[:, columns] for day in range(days)]
+    by_day = [_scores(count, day) for day in range(days)]
     daily, drifting, when, size = np.ascontiguousarray(np.swapaxes(by_day, 0, 1))
     lasting = np.exp(drift * drifting) * (jumps.factors(when, size) if jumps else 1.0)
     return np.stack([daily, uncompiled(daily_factor)(sd, daily), lasting], axis=1)
@@ -225,6 +225,12 @@ def _scores(count: int, day: int) -> Floats:
     size."""
     generator = np.random.default_rng([count, day])
     return np.vstack([standardised(generator, count, 2).T, generator.standard_normal((2, count))])
+
+
+def _growth(equations: Equations) -> Native:
+    """Compile the new infections for each that there is."""
+    outputs = equations.exact.outputs
+    return Native.of(equations.arguments, outputs["incidence"] / (outputs["infected"] + 1e-300))
 
 
 def _rises(equations: Equations, outputs: tuple[str, ...], varying: bytes) -> Native:
@@ -245,11 +251,16 @@ def _rises(equations: Equations, outputs: tuple[str, ...], varying: bytes) -> Na
 
 
 @kernel
-def _in_blocks(states: Floats, parameters: Floats, order: Ints) -> tuple[Floats, Flags]:
-    """Give [block, share or parameter, lane], and which parameters vary or will by the noise."""
+def _fill_blocks(
+    states: Floats, parameters: Floats, order: Ints, blocks: Floats, varying: Flags
+) -> None:
+    """Fill [block, share or parameter, lane], and flag what varies or will by the noise."""
     count, shares = states.shape
-    blocks = np.empty((-(-count // LANES), shares + parameters.shape[1], LANES))
-    varying = np.zeros(parameters.shape[1], dtype=np.bool_)
+    for j in range(len(varying)):
+        row = 1
+        while row < count and parameters[row, j] == parameters[0, j]:
+            row += 1
+        varying[j] = row < count
     varying[TRANSMISSION] = True
     for place in range(len(blocks) * LANES):
         row = order[min(place, count - 1)]  # spare lanes repeat the last sample
@@ -257,8 +268,6 @@ def _in_blocks(states: Floats, parameters: Floats, order: Ints) -> tuple[Floats,
             blocks[place // LANES, i, place % LANES] = states[row, i]
         for j in range(len(varying)):
             blocks[place // LANES, shares + j, place % LANES] = parameters[row, j]
-            varying[j] |= parameters[row, j] != parameters[0, j]
-    return blocks, varying
 
 
 @kernel
@@ -266,6 +275,7 @@ def _run(
     stepper: Stepper,
     code: tuple[int, int, int],
     blocks: Floats,
+    order: Ints,
     shares: int,
     noise: _Noise,
     times: Floats,
@@ -282,15 +292,16 @@ def _run(
     """
     block = lanes.new_block(stepper, shares, blocks.shape[1] - shares, levels.shape[1])
     peaks, values = stepper.peaks, block.values
-    lasting = np.empty(LANES)
+    lasting, paths = np.empty(LANES), np.empty(LANES, dtype=np.int64)
     for first in range(0, out.shape[1], LANES):
         used, own = min(LANES, out.shape[1] - first), blocks[first // LANES]
         vectors.copy(values, own[:shares])
         vectors.copy(block.parameters, own[shares:])
         vectors.copy(lasting, block.parameters[TRANSMISSION])
-        _advance(
-            stepper, code, block, (first, used), lasting, noise, times, levels, span, caps, daily
-        )
+        for lane in range(LANES):  # the noise goes with the sample, so the order changes nothing
+            paths[lane] = order[first + min(lane, used - 1)] % _NOISE_PATHS
+        own_noise, own_days = (noise, paths, lasting), daily[first : first + used]
+        _advance(stepper, code, block, used, own_noise, times, levels, span, caps, own_days)
         vectors.copy(block.parameters[TRANSMISSION], lasting)
         for lane in range(used):
             for j in range(peaks):
@@ -309,17 +320,20 @@ def _advance(
     stepper: Stepper,
     code: tuple[int, int, int],
     block: lanes.Block,
-    rows: tuple[int, int],
-    lasting: Floats,
-    noise: _Noise,
+    used: int,
+    own_noise: tuple[_Noise, Ints, Floats],
     times: Floats,
     levels: Floats,
     span: tuple[float, ...],
     caps: Floats,
     daily: Floats,
 ) -> None:
-    """Advance a block to the end, or until none of it can rise. `rows`: its first, and how many."""
-    (first, used), (now, since, last_day, end), (_, sd, _, lasts, _) = rows, span, noise
+    """Advance a block to the end, or until none of it can rise.
+
+    `own_noise` also has each lane's column in the tables, and its lasting factor on transmission.
+    """
+    (now, since, last_day, end), (noise, paths, lasting) = span, own_noise
+    sd, lasts = noise[1], noise[3]
     steady = np.ceil(max(max(times[-1], since + 1), last_day if lasts else now))
     values, sums = block.values, stepper.peaks + stepper.totals
     shares, index, h, days_done = len(values) - sums - 1, FIRST_PIECE, 1.0, 0
@@ -336,16 +350,16 @@ def _advance(
         stop = min(now + _LOOK_EVERY_WITHOUT_NOISE, end)
         if now < last_day:
             stop = now + 1
-            _add_noise(block, noise, lasting, first, np.int64(now))
+            _add_noise(block, noise, paths, lasting, np.int64(now))
         while now < stop:
             index, until = piece(times, index, now, stop, stepper.by_day)
             for j in range(levels.shape[1]):
                 block.levels[j, 0] = levels[index, j]
             h = lanes.hold(stepper, (code[0], code[1]), block, used, now, until, _TOLERANCE, h)
             now = until
-        for lane in range(used if len(daily) else 0):
+        for lane in range(len(daily)):
             for j in range(sums):
-                daily[first + lane, days_done, j] = values[shares + j, lane]
+                daily[lane, days_done, j] = values[shares + j, lane]
         days_done += 1
 
 
@@ -363,18 +377,17 @@ def _settled(rises: int, block: lanes.Block, caps: Floats, now: float, sd: float
 
 
 @inlined
-def _add_noise(block: lanes.Block, noise: _Noise, lasting: Floats, first: int, day: int) -> None:
+def _add_noise(block: lanes.Block, noise: _Noise, paths: Ints, lasting: Floats, day: int) -> None:
     """Give each lane's transmission its factor for a day, and move the lasting one on."""
     tables, sd, demographic, lasts, infected = noise
     table, factors = tables[day % len(tables)], block.parameters[TRANSMISSION]
-    first %= tables.shape[2]
     for lane in range(LANES if demographic else 0):
         carriers = 1e-300
         for i in infected:
             carriers += block.values[i, lane]
         own_sd = math.sqrt(sd**2 + min(demographic / carriers, 1.0))
-        factors[lane] *= daily_factor(own_sd, table[0, first + lane])
-    if not demographic:
-        vectors.multiply(factors, table[1, first:])
+        factors[lane] *= daily_factor(own_sd, table[0, paths[lane]])
+    if sd and not demographic:
+        vectors.multiply(factors, table[1], paths)
     if lasts:
-        vectors.multiply(lasting, table[2, first:])
+        vectors.multiply(lasting, table[2], paths)

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .arrays import Floats
+from .arrays import Floats, Ints
 from .kernels import inlined
 from .llvm_text import WIDTH
 
@@ -62,8 +62,12 @@ def _storing(compute: Callable[..., Any], *types: Any, counted: int = 0) -> Any:
             builder.store(compute(builder, *loaded), given[0], align=8)
         return context.get_dummy_value()
 
-    dense = all(getattr(kind, "layout", "C") == "C" for kind in types)
-    return (numba.void(*types), generate) if dense else None
+    return _if_dense(numba.void(*types), generate)
+
+
+def _if_dense(signature: Any, generate: Callable[..., Any]) -> Any:
+    dense = all(getattr(kind, "layout", "C") == "C" for kind in signature.args)
+    return (signature, generate) if dense else None
 
 
 def _fill(context: Any, out: Any, value: Any) -> Any:
@@ -74,8 +78,18 @@ def _copy(context: Any, out: Any, source: Any) -> Any:
     return _storing(lambda builder, out, source: source, out, source, counted=1)
 
 
-def _multiply(context: Any, out: Any, factors: Any) -> Any:
-    return _storing(lambda builder, out, factors: builder.fmul(out, factors), out, factors)
+def _multiply(context: Any, out: Any, factors: Any, places: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        table = context.make_array(factors)(context, builder, args[1]).data
+        with _each_vector(context, builder, signature, args) as (target, _, own):
+            chosen, own = _VECTOR(None), builder.bitcast(own, ir.IntType(64).as_pointer())
+            for lane in map(ir.IntType(32), range(WIDTH)):
+                factor = builder.load(builder.gep(table, [builder.load(builder.gep(own, [lane]))]))
+                chosen = builder.insert_element(chosen, factor, lane)
+            builder.store(builder.fmul(builder.load(target, align=8), chosen), target, align=8)
+        return context.get_dummy_value()
+
+    return _if_dense(numba.void(out, factors, places), generate)
 
 
 def _combine(context: Any, out: Any, first: Any, factor: Any, second: Any) -> Any:
@@ -100,15 +114,15 @@ def _largest(context: Any, values: Any) -> Any:
             parts = list(map(larger, parts[::2], parts[1::2]))
         return parts[0]
 
-    return (numba.float64(values), generate) if values.layout == "C" else None
+    return _if_dense(numba.float64(values), generate)
 
 
 fill: Callable[[Floats, float], None] = intrinsic(_fill)
 """`fill(out, value)`."""
 copy: Callable[[Floats, Floats], None] = intrinsic(_copy)
 """`copy(out, source)` puts all of the source at the start of out."""
-multiply: Callable[[Floats, Floats], None] = intrinsic(_multiply)
-"""`multiply(out, factors)`, in place."""
+multiply: Callable[[Floats, Floats, Ints], None] = intrinsic(_multiply)
+"""`multiply(out, factors, places)` multiplies out by factors[places]."""
 combine: Callable[[Floats, Floats, float, Floats], None] = intrinsic(_combine)
 """`combine(out, a, factor, b)` sets out to a + factor b."""
 largest: Callable[[Floats], float] = intrinsic(_largest)
