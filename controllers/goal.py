@@ -33,7 +33,12 @@ from ..inputs.spec import (
 from ..plant import Model
 from ..plant.controls import BARE, AnyLevel, AnySchedule, Controls
 from ..plant.models.equations import Equations
-from ..plant.models.model import basic_reproduction_numbers, for_each_model, herd_thresholds, why_no_threshold
+from ..plant.models.model import (
+    basic_reproduction_number,
+    for_each_model,
+    herd_thresholds,
+    why_no_threshold,
+)
 from ..plant.numerics.arrays import Floats
 from ..plant.numerics.demographic import OUTSIDE
 from ..plant.release import people_at_start
@@ -393,7 +398,7 @@ def size_floor(belief: Belief) -> float:
     if len(model.dynamics.structure.vectors):
         threshold = herd_thresholds(model, parameters, belief.day).item()
     else:
-        threshold = 1 - 1 / max(basic_reproduction_numbers(model, parameters, belief.day).item(), 1)
+        threshold = 1 - 1 / max(basic_reproduction_number(model, parameters, belief.day), 1)
     return max(threshold, _immune_at_start(model))
 
 

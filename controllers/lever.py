@@ -35,9 +35,9 @@ class OneLever(Planner):
         controls = belief.model.dynamics.controls
         place = self._place(belief.model)
         goal = self._alone(belief.model, situation.goal)
-        past = controls.split(situation.past)[place]
         if goal is situation.goal and not controls.declared:
             return self._plan_alone(belief, situation)
+        past = controls.split(situation.past)[place]
         plan = self._plan_alone(belief, replace(situation, goal=goal, past=past))
         return replace(plan, schedule=controls.schedule({controls.names[place]: plan.schedule}))
 

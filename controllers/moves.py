@@ -190,16 +190,20 @@ class Moves:
         For rows of levels and a column of the switches that they have left, each gets a row.
         """
         rungs, limits = self.rungs(time), self.limits
-        gaps = abs(rungs - levels[..., None, :])
-        if not (limits.gradual or self.dwell or self.switches < math.inf):
-            return gaps[..., 0] >= 0
-        changes, measures = gaps.any(axis=-1), (rungs != rungs[0]).any(axis=1)
+        too_late = self.days - time < self.dwell - TIME_TOLERANCE
+        if not (limits.gradual or too_late or self.switches < math.inf):
+            return np.ones((*levels.shape[:-1], len(rungs)), dtype=bool)
+        changes, measures = self.changes(levels, time), self.changes(rungs[0], time)
         allowed: Flags = 1 * changes + measures <= switches  # the release is a switch too
         if limits.gradual:
-            allowed &= (gaps <= limits.change + ROUNDING).all(axis=-1)
-        if self.days - time < self.dwell - TIME_TOLERANCE:
+            allowed &= (abs(rungs - levels[..., None, :]) <= limits.change + ROUNDING).all(axis=-1)
+        if too_late:
             allowed &= ~measures
         return allowed | ~changes
+
+    def changes(self, levels: Floats, time: float) -> Flags:
+        """Say which packages differ from some levels, or from each row of them."""
+        return np.asarray((self.rungs(time) != levels[..., None, :]).any(axis=-1))
 
     def towards(self, target: Floats, orders: Stairs | None = None) -> Stairs:
         """Go to some levels as fast as the rules allow, and stay there.
@@ -236,7 +240,7 @@ class Moves:
         if self.optimised or not (self.dwell or self.switches < math.inf):
             return asked
         first = asked.at(self.start)
-        legal = self.towards(first).before(self.commit).then(self.commit, asked)
+        legal = self.towards(first).then(self.commit, asked)
         early = (asked.between(-TIME_TOLERANCE, self.start) != self.current).any()
         return legal if early or (legal.at(self.start) != first).any() else asked
 

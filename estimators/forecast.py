@@ -103,7 +103,9 @@ class Forecaster:
             states, parameters = np.tile(states, copies), np.tile(parameters, copies)
         self._count, self._shares, dynamics = len(states), states.shape[1], model.dynamics
         if ending_under is not None and len(states) > LANES:
-            self._order = dynamics.once(_growth)(states, parameters, ending_under, day)[:, 0].argsort()
+            self._order = dynamics.once(_growth)(states, parameters, ending_under, day)[
+                :, 0
+            ].argsort()
         else:
             self._order = np.arange(len(states))
         entries, varying = self._shares + parameters.shape[1], np.empty(parameters.shape[1], bool)
@@ -151,7 +153,7 @@ class Forecaster:
         out = np.empty((peaks + blocks.shape[1] if in_full else peaks, self._count))
         days = float(self._day), float(since), float(last_day), float(end)
         given = self._tracker.stepper, code, blocks, self._order, self._shares, self._noise
-        if (stuck := _run(*given, times, rows(levels), days, caps, daily, out)) < 0:
+        if (stuck := _run(*given, times, np.ascontiguousarray(levels), days, caps, daily, out)) < 0:
             return out
         if not in_full:
             return self._follow(orders, span, rises, caps, daily, True)

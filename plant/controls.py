@@ -105,7 +105,7 @@ class Stairs(NamedTuple):
     @classmethod
     def flat(cls, levels: Floats) -> "Stairs":
         """Hold the same levels at all times."""
-        return cls(_ALWAYS, levels[None])
+        return tuple.__new__(cls, (_ALWAYS, levels[None]))  # twice as fast as a call of the class
 
     @classmethod
     def of_stages(cls, edges: Floats, levels: Floats) -> "Stairs":
@@ -118,8 +118,7 @@ class Stairs(NamedTuple):
 
     def at(self, times: Any) -> Floats:
         """Give the levels in force from a time, or a row of them for each of some times."""
-        levels: Floats = self.levels[self.times.searchsorted(times + TIME_TOLERANCE) - 1]
-        return levels
+        return self.levels.take(self.times[1:].searchsorted(times + TIME_TOLERANCE), axis=0)
 
     def between(self, start: float, end: float) -> Floats:
         """Give the rows of levels that are in force at some time between two."""
@@ -138,7 +137,7 @@ class Stairs(NamedTuple):
 
     def then(self, time: float, other: "Stairs") -> "Stairs":
         """Follow these levels until a time, and the others from then on."""
-        return Stairs(*_joined(*self, float(time), *other))
+        return tuple.__new__(Stairs, _joined(self.times, self.levels, float(time), *other))
 
 
 @kernel

@@ -69,16 +69,18 @@ def step_days(
     start, end, first_day = span
     size, peaks = states.shape[2], stepper.peaks
     out, x, so_far = workspace(stepper, size), np.empty(size), np.empty(stepper.totals)
+    factors = np.empty(end - start)
     for run in range(len(states)):
         p, sums, own = parameters[run].copy(), all_sums[run], run if len(bounds) > 2 else 0
         times, levels = all_times[bounds[own] : bounds[own + 1]], all_levels[bounds[own] :]
         index = FIRST_PIECE
         for i in range(size):
             x[i] = states[run, start, i]
+        for row in range(start, end):  # apart from the steps, several are worked out at once
+            score = random.normal(keys[0][run], first_day + row) if noise else 0.0
+            factors[row - start] = random.daily_factor(noise, score) if noise else 1.0
         for row in range(start, end):
-            day, p[TRANSMISSION] = first_day + row, transmission[run, row]
-            if noise:
-                p[TRANSMISSION] *= random.daily_factor(noise, random.normal(keys[0][run], day))
+            day, p[TRANSMISSION] = first_day + row, transmission[run, row] * factors[row - start]
             for j in range(stepper.totals):  # from 0: a small day's part would be lost to rounding
                 so_far[j], sums[peaks + j] = sums[peaks + j], 0.0
             if people is None:

@@ -81,7 +81,7 @@ class Danger:
     @property
     def is_clear(self) -> bool:
         """Whether every sample stays well under the caps."""
-        return all(peaks[-1] < CLEAR for peaks in self.peaks)
+        return max([peaks.item(-1) for peaks in self.peaks]) < CLEAR
 
     def newly_broken(self, other: "Danger") -> float:
         """Count the chance of a breach beyond another forecast's. One sample may be luck."""
@@ -220,7 +220,9 @@ class Outlook:
     def spreads(self, orders: Stairs, days: int) -> list[float]:
         """Give the standard deviation of each capped output's logarithm, some days ahead."""
         end = self._belief.day + days
-        logs = np.log(np.maximum(self._fullness(self._cases[0], orders, end - 1, end, False), 1e-300))
+        logs = np.log(
+            np.maximum(self._fullness(self._cases[0], orders, end - 1, end, False), 1e-300)
+        )
         return [deviation(logs[j]) for j in self._columns]
 
     @cached_property

@@ -90,6 +90,7 @@ class Guard:
         over = self._account.calm and backups.pace.receding and not (renewed or self._forced_off)
         self._idle = over or not self._caps
         """Whether no order can matter, as when a calm epidemic is on its way out by itself."""
+        self._needed = 0.0 if self._idle else headroom_at(self._share)
 
     def review(self, asked: Stairs) -> Verdict:
         """Allow an order, or else replace it by the nearest that keeps the promise."""
@@ -214,7 +215,7 @@ class Guard:
     def _spare(self, backup: Backup, orders: Stairs) -> float:
         """Say how much safer some orders are than they need be, in standard deviations."""
         danger = self.backups.danger(backup, orders)
-        spare = danger.headroom() - headroom_at(self._share)
+        spare = danger.headroom() - self._needed
         if spare >= 0 and not any(danger.broken):
             return spare
         least = self.backups.danger(backup)

@@ -35,10 +35,10 @@ def nearest(
         return asked
     if moves.packages is not None:
         return _along_the_ladder(moves, asked, safe, spare)
-    last = safe.before(moves.commit).then(moves.commit, asked)
+    last = safe.then(moves.commit, asked)
     times = np.array(sorted({*asked.times.tolist(), *last.times.tolist()}))
     start = asked.at(times)
-    if not (change := last.at(times) - start).any():
+    if not np.count_nonzero(change := last.at(times) - start):
         return asked
 
     # The score rises along a line, and then levels off. So each guess goes on from the last point
@@ -78,4 +78,4 @@ def _along_the_ladder(
             break
     if np.array_equal(result.between(start, commit), asked.between(start, commit)):
         return asked
-    return result.before(commit).then(commit, asked)
+    return result.then(commit, asked)

@@ -8,7 +8,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import lambertw
 
 from ...estimators import Belief
 from ...plant import Model
@@ -46,8 +45,8 @@ class Pace(NamedTuple):
         at_caps, duration = _at_caps(model, limits)
         if dynamics.structure.ending == "continues" or dynamics.structure.activity.timed:
             return cls(duration, math.inf, math.inf, 0.0)
-        rt = float(dynamics.rt(belief.state, belief.parameters, 0.0, belief.day)[0])
-        infected = sum(belief.state[dynamics.structure.infected].tolist()) + 1e-300
+        rt = dynamics.free_rt(belief.state, belief.parameters, belief.day)
+        infected = float(dynamics.infected(belief.state)) + 1e-300
         if not rt > 1:
             far_under = infected < _LAST_WAVE * at_caps and dynamics.structure.settles
             return cls(duration, 0.0, duration, 0.0, far_under)
@@ -55,9 +54,7 @@ class Pace(NamedTuple):
         # Room for a jump keeps an epidemic well under the caps.
         held = at_caps * (_RIDING if belief.uncertainty.transmission_jumps else 1.0)
         days_at_caps = threshold * (rt - 1) * duration / min(max(infected, held), at_caps)
-        # A release at some Rt brings a wave of threshold (Rt - 1 - ln Rt).
-        wave = min(_LAST_WAVE * at_caps / threshold, rt)
-        to_fall_ill = threshold * (rt + lambertw(-math.exp(-1 - wave), -1).real)
+        to_fall_ill = threshold * (rt - _rt_for_wave(min(_LAST_WAVE * at_caps / threshold, rt)))
         if not to_fall_ill > 0:
             return cls(duration, days_at_caps, duration, 0.0)
         e_folds = max(math.log(at_caps / infected), 0.0)
@@ -65,6 +62,12 @@ class Pace(NamedTuple):
         even = to_fall_ill * duration / max(days_left, duration)
         least = min(even, _RIDING * at_caps) if even <= at_caps else 0.0
         return cls(duration, days_at_caps, needed, least)
+
+
+def _rt_for_wave(wave: float) -> float:
+    """Give the Rt at which a release brings a wave of so many herd thresholds: Rt - 1 - ln Rt."""
+    excess = math.sqrt(2 * wave) + 2 * wave / 3  # by a series, and then a step of Newton's method
+    return 1 + excess - (excess - math.log1p(excess) - wave) * (1 + excess) / (excess + 1e-300)
 
 
 @for_each_model

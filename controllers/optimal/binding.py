@@ -19,12 +19,12 @@ def binding(problem: Formulation, plan: Candidate) -> tuple[str, ...]:
     it with its first or last measures one package milder.
     """
     plans = [plan, *map(problem.candidate, _milder(problem, plan.orders))]
-    reached = (
-        limit
+    names = [
+        "final_size" if limit.kind == FINAL_SIZE else limit.name
         for limit in problem.table
-        if any(each.reached[limit] >= _within_reach(problem, limit) for each in plans)
-    )
-    names = ("final_size" if limit.kind == FINAL_SIZE else limit.name for limit in reached)
+        for each in plans
+        if each.reached[limit] >= _within_reach(problem, limit)
+    ]
     return tuple(dict.fromkeys(names))
 
 

@@ -6,13 +6,16 @@ the goal.
 """
 
 import math
+from collections.abc import Sequence
 from itertools import pairwise
+from operator import le
 
 import numpy as np
 
 from ...plant.controls import Stairs
+from ...plant.models.tracker import Segment
 from ...plant.numerics.arrays import Floats
-from ...plant.release import people_at_start, release
+from ...plant.release import release
 from ..effects import LOOKAHEAD_INFECTIOUS_PERIODS, ROUGH_TOLERANCE
 from ..moves import ROUNDING
 from .formulation import ROUGH_SIZE, Formulation
@@ -44,31 +47,49 @@ def fallback_rule(problem: Formulation) -> Stairs:
             options = options.clip(current - limits.change, current + limits.change)
         states = state[None].repeat(len(options), axis=0)
         after = problem.hold(states, options, start, end, ROUGH_TOLERANCE)
-        used = after.totals.take(problem.total_columns, axis=1)
-        allowed = np.asarray((used <= left).all(axis=1))
+        allowed: Sequence[int] = range(len(options))
         if on_ladder:
-            allowed &= moves.allowed(current, start, switches)
-        if not allowed.any() or (on_ladder and end - start < moves.dwell):
+            allowed = moves.allowed(current, start, switches).nonzero()[0].tolist()
+        if problem.totals:
+            used = after.totals.take(problem.total_columns, axis=1)
+            allowed = [j for j in allowed if (used[j] <= left).all()]
+        if not allowed or (on_ladder and end - start < moves.dwell):
             break
-        strongest, until = options[-1], end + LOOKAHEAD_INFECTIOUS_PERIODS * problem.duration
-        until = until if problem.released else min(until, problem.end)
-        peaks = problem.hold(after.states, strongest, end, until, ROUGH_TOLERANCE).peaks
-        safe = allowed & (np.maximum(peaks, after.peaks) <= caps).all(axis=1)
-        if aim < math.inf:
-            safe &= problem.sizes_ahead(after.states, end, strongest) <= aim
-        if allowed[0] and (safe[0] or aim < math.inf) and not limits.gradual:
+        safe = _first_safe(problem, after, allowed, options[-1], end, caps, aim)
+        if allowed[0] == 0 and (safe == 0 or aim < math.inf) and not limits.gradual:
             resting = problem.feedback and k and aim < math.inf and problem.dormant(state, start)
             if _may_end(problem, state, start, caps, math.inf if resting else size):
                 break
-        pick = last = int(np.flatnonzero(allowed)[-1])
-        if safe.any():
-            pick = int(safe.argmax())
-        if (options[pick] != current).any():
-            pick = last if switches <= 2 else pick  # no later change can make up for it
+        pick = allowed[-1] if safe is None else safe
+        if switches < math.inf and (options[pick] != current).any():
+            pick = allowed[-1] if switches <= 2 else pick  # no later change can make up for it
             switches -= (options[pick] != current).any()
-        state, left = after.states[pick], left - used[pick]
+        state, left = after.states[pick], left - used[pick] if problem.totals else left
         current = levels[k] = options[pick]
     return Stairs.of_stages(edges, levels)
+
+
+def _first_safe(
+    problem: Formulation,
+    after: Segment,
+    allowed: Sequence[int],
+    strongest: Floats,
+    time: float,
+    caps: Floats,
+    aim: float,
+) -> int | None:
+    """Find the first allowed row from which the strongest levels keep some caps and final size."""
+    if aim < math.inf:
+        sizes = problem.sizes_ahead(after.states, time, strongest).tolist()
+        allowed = [j for j in allowed if sizes[j] <= aim]
+    until = time + LOOKAHEAD_INFECTIOUS_PERIODS * problem.duration
+    until, most = until if problem.released else min(until, problem.end), caps.tolist()
+    for j in allowed:
+        if all(map(le, after.peaks[j].tolist(), most)):
+            later = problem.hold(after.states[j], strongest, time, until, ROUGH_TOLERANCE)
+            if all(map(le, later.peaks[0].tolist(), most)):
+                return j
+    return None
 
 
 def _aims(problem: Formulation) -> tuple[Floats, float, float]:
@@ -94,5 +115,5 @@ def _may_end(problem: Formulation, state: Floats, time: float, caps: Floats, siz
         return False
     given = problem.model, state, problem.parameters, time, problem.tracker
     free = release(*given, ROUGH_TOLERANCE, deaths=False)
-    ends_at = 1 - free.susceptible[0] / people_at_start(problem.model)
+    ends_at = 1 - free.susceptible[0] / problem.people
     return bool((free.peaks[0] <= caps).all() and ends_at <= size)

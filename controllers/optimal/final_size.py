@@ -58,16 +58,19 @@ class SizeGoal:
     def aim(self) -> float:
         """The final size to plan for. Feedback aims a little lower, as it will not chase a miss."""
         limit = math.inf if self.limit is None else self.limit
-        return limit - _AIM_LOWER * min(self.deviation, _MOST_BLUR * self.margin)
+        return limit - _AIM_LOWER * self._blur
 
     @property
     def tolerated(self) -> float:
         """The largest final size for which lifted measures stay lifted."""
-        miss = _TOLERATED * min(self.deviation, _MOST_BLUR * self.margin)
-        return (self.limit or 0.0) + max(_HYSTERESIS * self.margin, miss)
+        return (self.limit or 0.0) + max(_HYSTERESIS * self.margin, _TOLERATED * self._blur)
 
     @property
     def penalty_weight(self) -> float:
         """The price of a miss under feedback. It is lower if the belief cannot tell a miss."""
         blur = self.deviation and self.deviation / self.margin
         return max(PENALTY_WEIGHT / (1 + blur**2), _LEAST_PENALTY_WEIGHT)
+
+    @property
+    def _blur(self) -> float:
+        return self.deviation and min(self.deviation, _MOST_BLUR * self.margin)

@@ -101,6 +101,7 @@ class Formulation:
         self.model, self.parameters = self.belief.model, self.belief.parameters
         self.dynamics, self.limits = self.model.dynamics, self.moves.limits
         self.start, self.end = self.moves.start, self.moves.end
+        self.people = people_at_start(self.model)
         self.budget = self.totals.get(BARE, math.inf)
         peak = [self.objective.peak] if self.objective.peak else []
         self.watched = (*self.caps, *self.end_caps, *peak)
@@ -195,6 +196,8 @@ class Formulation:
 
     def value(self, candidate: Candidate) -> float:
         """Give a plan's objective, with the price of its changes of level."""
+        if not self.smooth:
+            return self._aimed_at(candidate)
         changes = np.diff(self.levels(candidate.orders), axis=0, prepend=self.moves.current[None])
         return self._aimed_at(candidate) + self.smooth * float((changes**2).sum())
 
@@ -245,25 +248,25 @@ class Formulation:
     def least_ending(self, state: Floats, time: float) -> float:
         """Give a lower bound on the final size after a release. It is far quicker than a replay."""
         later = self.dynamics.final_size_relation(state, self.parameters, 0.0, time).item()
-        size = 1 - (float(self.dynamics.susceptible(state)) - later) / people_at_start(self.model)
+        size = 1 - (float(self.dynamics.susceptible(state)) - later) / self.people
         return size if self.dynamics.bilinear else size - ROUGH_SIZE
 
     def sizes_ahead(self, states: Floats, time: float, levels: Floats | float = 0.0) -> Floats:
         """Give the final size under lasting levels, by the final-size relation."""
         later = self.dynamics.final_size_relation(states, self.parameters, levels, time)
         left: Floats = self.dynamics.susceptible(states) - later
-        return 1 - left / people_at_start(self.model)
+        return 1 - left / self.people
 
     def dormant(self, state: Floats, time: float) -> bool:
         """Say whether too few are infected for measures to pay just now.
 
         The optimiser would search a long and nearly flat objective, only to wait.
         """
-        if self.dynamics.rt(state, self.parameters, 0.0, time)[0] > _FAST_WAVE:
+        if self.dynamics.free_rt(state, self.parameters, time) > _FAST_WAVE:
             return False
         held = self.hold(state, self.strongest, time, time + self.duration).states
-        now, then = self.sizes_ahead(np.vstack([state, held]), time)
-        return bool(PENALTY_WEIGHT * SIZE_SLOPE * (now - then) < self.strongest.sum())
+        gain = self.least_ending(state, time) - self.least_ending(held[0], time)
+        return PENALTY_WEIGHT * SIZE_SLOPE * gain < sum(self.strongest.tolist())
 
     def hold(
         self, states: Floats, levels: Floats, start: float, end: float, tolerance: float = TOLERANCE
@@ -277,7 +280,8 @@ class Formulation:
 
     def levels(self, orders: Stairs) -> Floats:
         """Give [stage, control]: the levels as each stage begins."""
-        return np.maximum(orders.at(self.moves.edges[:-1]), self.limits.lowest)
+        levels = orders.at(self.moves.edges[:-1])
+        return np.maximum(levels, self.limits.lowest) if self.limits.floored else levels
 
     def holding(self, levels: Floats) -> Stairs:
         """Order some levels from as early, and for as long, as they may be held."""

@@ -2,12 +2,13 @@
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...plant.controls import AnyLevel
 from ...plant.numerics.arrays import Floats, Ints
+from ...plant.numerics.integrator import Stepper
 from ...plant.numerics.kernels import inner, innermost, kernel, long_loops
 from ..contract import Days
 from ..forecast import fixed_scores
@@ -72,22 +73,20 @@ class EKF(Filter):
         space, rng, start, innovations, day, level, changed_on, surprises, notes = state
         controls, size = space.model.dynamics.controls, len(start.mean)
         history = np.empty((len(days.counts) if daily else 2, size + 1, size))
-        trends = np.array([each.trend for each in innovations] + [0.0] * len(innovations))
+        trends = np.zeros(2 * len(innovations))
+        for k, each in enumerate(innovations):
+            trends[k] = each.trend
         given = start.mean, start.covariance, history, trends, controls.vector(level)
         settings = day, changed_on, self.adaptive
-        count, changed_on = _filter(*_packed(space), *given, days.levels, days.counts, settings)
-        found, states = trends.tolist(), []
-        heard = zip(innovations, found, found[len(innovations) :], strict=False)
-        innovations = tuple(
-            [Innovations(trend, 0, True) if new else own for own, trend, new in heard]
-        )
-        for row in range(0 if daily else max(count - 1, 0), count):
-            own, now = (
-                history[row % len(history)],
-                (day + row + 1, controls.level(days.levels[row])),
-            )
-            known = space, rng, Gaussian(own[-1], own[:-1]), innovations
-            states.append(FilterState(*known, *now, changed_on, surprises, notes))
+        count, changed_on = _filter(_packed(space), *given, days.levels, days.counts, settings)
+        found, heard, states = trends.tolist(), list(innovations), []
+        for k in range(len(heard)):
+            if found[len(heard) + k]:
+                heard[k] = Innovations(found[k], 0, True)
+        for row in range(0 if daily or not count else count - 1, count):
+            own, level = history[row % len(history)], controls.level(days.levels[row])
+            known = space, rng, Gaussian(own[-1], own[:-1]), tuple(heard), day + row + 1, level
+            states.append(FilterState(*known, changed_on, surprises, notes))
         return states
 
     def _expect(self, distribution: Gaussian, measurement: Measurement) -> Expectation:
@@ -136,8 +135,10 @@ def _coordinates(space: StateSpace) -> _Coordinates:
 
 
 @lru_cache(maxsize=16)
-def _packed(space: StateSpace) -> tuple[_Coordinates, Measurements]:
-    return _coordinates(space), space.measurements
+def _packed(space: StateSpace) -> tuple[Any, ...]:
+    """Give what `_filter` needs of a space in plain tuples, which reach a kernel far sooner."""
+    (stepper, *code), *rest = _coordinates(space)
+    return tuple(stepper), tuple(code), tuple(rest), tuple(space.measurements)
 
 
 class _Room(NamedTuple):
@@ -168,8 +169,7 @@ def _room(space: _Coordinates, size: int) -> _Room:
 
 @kernel
 def _filter(
-    space: _Coordinates,
-    measurements: Measurements,
+    packed: tuple[Any, ...],
     mean: Floats,
     covariance: Floats,
     history: Floats,
@@ -185,11 +185,13 @@ def _filter(
     mean below, goes into the next place of `history`, round and round. `trends` has that of each
     channel's innovations, and then a place for each that is set to 1 if it reports.
     """
-    (first, changed_on, adaptive), channels, room = (
-        settings,
-        counts.shape[1],
-        _room(space, len(mean)),
+    (first, changed_on, adaptive), (stepper, code, rest, tables) = settings, packed
+    day_code = DayCode(Stepper(*stepper), code[0], code[1], code[2], code[3], code[4])
+    space, measurements = (
+        _Coordinates(day_code, rest[0], rest[1], rest[2], rest[3]),
+        Measurements(*tables),
     )
+    channels, room = counts.shape[1], _room(space, len(mean))
     scores, scratch = np.empty(channels), np.empty((4, len(mean)))
     for row in range(len(counts)):
         later, spread = history[row % len(history), -1], history[row % len(history), :-1]

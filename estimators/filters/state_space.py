@@ -459,7 +459,9 @@ def _decode(
                 block[i, lane] = cores[i, first + lane]
         call(decoder, block, block, block, 0.0, 0.0, out)
         for i in range(learnt):
-            part, column, own = (x[first:], i, out[i]) if i < shares else (p[first:], i - shares, out[i])
+            part, column, own = (
+                (x[first:], i, out[i]) if i < shares else (p[first:], i - shares, out[i])
+            )
             for lane in range(used):
                 part[lane, column] = own[lane]
         for k in range(len(reporting)):

@@ -106,6 +106,12 @@ class Dynamics:
         )
         return np.concatenate([self.rt(*part) for part in parts])
 
+    def free_rt(self, state: Floats, parameters: Floats, day: float) -> float:
+        """Give one state's Rt without measures. A decision asks for it several times."""
+        if len(self.structure.infections) != 1:
+            return float(self.rt(state, parameters, 0.0, day)[0])
+        return self._matrix.at(state, parameters, self.controls.vector(0), float(day)).item()
+
     def current_rt(
         self, states: Floats, parameters: Floats, level: AnyLevel, day: float | Floats
     ) -> Floats:
@@ -276,7 +282,7 @@ def add_up(states: Floats, members: Ints) -> Floats:
     if not len(members):
         return np.zeros(states.shape[:-1])
     columns, (first, *others) = states.T, members.tolist()
-    result = columns[first].copy()
+    result = columns[first] if states.ndim == 1 else columns[first].copy()
     for member in others:
         result += columns[member]
-    return np.asarray(result.T)
+    return result if states.ndim <= 2 else result.T  # type: ignore[no-any-return]

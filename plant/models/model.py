@@ -234,9 +234,9 @@ def for_each_model(function: Callable[..., T]) -> Callable[..., T]:
     @wraps(function)
     def remembering(model: Model, *key: Hashable) -> T:
         known: dict[Hashable, T] = model._once(dict)
-        if (function, key) not in known:
-            known[function, key] = function(model, *key)
-        return known[function, key]
+        if (found := known.get((function, key))) is None:
+            found = known[function, key] = function(model, *key)
+        return found
 
     return remembering
 
@@ -320,6 +320,12 @@ def basic_reproduction_numbers(model: Model, parameters: Floats, day: float = 0.
     """R0 for each row of parameters, or NaN where the model has none."""
     r0 = model.dynamics.rt(model.disease_free_state(), parameters, 0.0, day)
     return r0 if model._once(model._has_r0) else r0 * np.nan
+
+
+def basic_reproduction_number(model: Model, parameters: Floats, day: float = 0.0) -> float:
+    """R0 for one vector of parameters, or NaN where the model has none."""
+    r0 = model.dynamics.free_rt(model._once(model._disease_free_state), parameters, day)
+    return r0 if model._once(model._has_r0) else math.nan
 
 
 def herd_thresholds(model: Model, parameters: Floats, day: float = 0.0) -> Floats:

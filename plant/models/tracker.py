@@ -15,7 +15,7 @@ from ..numerics import integrator, lanes, steppers
 from ..numerics.arrays import Floats, Symbol
 from ..numerics.demographic import WholePeople
 from ..numerics.integrator import STUCK_AT, TOLERANCE, Stepper
-from ..numerics.llvm_text import LANES
+from ..numerics.llvm_text import FUSED, LANES
 from ..numerics.native import Native, rows
 from ..numerics.symbols import built_once, runge_kutta, symbolic_work, total
 from .diagnosis import why_stuck
@@ -83,7 +83,7 @@ class Tracker:
         small = self._slope.n_instructions() <= _UNROLL_UP_TO
         compiled = None if small and mild else Native.of(e.arguments, slope)
         if small or compiled is None:
-            self._steps = [Native.of(e.arguments, self._unrolled())]
+            self._steps = [Native.of(e.arguments, self._unrolled(), freedom=FUSED)]
         else:
             self._steps = [steppers.explicit(compiled, self._sizes)]
         if compiled and not mild:

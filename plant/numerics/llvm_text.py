@@ -4,8 +4,8 @@ NaN in gives NaN out, through comparisons, `fmin` and `fmax` too. Only the branc
 does not take is dropped, since that is how a model guards a division.
 
 The same instructions can be written for one state, or as vector code for `LANES` states at once.
-Only vector code and `reordered` code may fuse a product with a sum, so processors differ there by
-rounding.
+Only vector code, and code that is given the freedom, may fuse a product with a sum. Processors
+differ there by rounding.
 """
 
 import math
@@ -30,6 +30,9 @@ PROCESSOR = {
 """The processor as Numba describes it, so that NUMBA_CPU_NAME=generic holds here too."""
 WIDTH = 8 if "+avx512f" in PROCESSOR["features"] else 4
 """Lanes in one vector. Wider ones would take two registers each, and soon use them all up."""
+FUSED, REORDERED = "contract", "contract reassoc arcp nsz"
+"""Fused arithmetic is faster and no less exact. Reordered, it is up to twice as fast, and less
+exactly rounded."""
 _VECTOR = f"<{WIDTH} x double>"
 _ARGUMENTS = "ptr %x, ptr %p, ptr %u, double %t, double %h, ptr noalias %out"
 _INPUTS = "xputh"
@@ -172,14 +175,14 @@ class _Instruction(NamedTuple):
     """The entry that it reads or writes."""
 
 
-def translate(function: Any, reordered: bool = False) -> str:
+def translate(function: Any, freedom: str = "") -> str:
     """Write a module whose `f` computes a CasADi function of (x, p, u, t, h).
 
-    If LLVM may reorder its arithmetic, it is up to twice as fast, and less exactly rounded.
+    The `freedom` that LLVM has with its arithmetic may be `FUSED` or `REORDERED`.
     """
     body = [*_zeros(function, 1), *(_scalar(each, 1) for each in _instructions(function))]
-    if reordered:
-        body = [_FUSABLE.sub(r"\1 contract reassoc arcp nsz", line) for line in body]
+    if freedom:
+        body = [_FUSABLE.sub(rf"\1 {freedom}", line) for line in body]
     return "\n".join([*_DECLARATIONS, f"define void @f({_ARGUMENTS}) {{", *body, "ret void }"])
 
 

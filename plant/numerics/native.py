@@ -82,11 +82,11 @@ class Native:
 
     @classmethod
     def of(
-        cls, arguments: Arguments, out: Symbol, *, seldom: bool = False, reordered: bool = False
+        cls, arguments: Arguments, out: Symbol, *, seldom: bool = False, freedom: str = ""
     ) -> "Native":
         """Compile an expression, column after column. `seldom`: it runs in no inner loop."""
         most = _OPTIMISE_SELDOM_USED_UP_TO if seldom else _OPTIMISE_UP_TO
-        return cls._compile(arguments, out, partial(translate, reordered=reordered), most)
+        return cls._compile(arguments, out, partial(translate, freedom=freedom), most)
 
     @classmethod
     def for_lanes(
@@ -129,7 +129,6 @@ class Native:
     ) -> Floats:
         """A row of results for each row of the arguments. One row of any serves them all."""
         if x.ndim == p.ndim == u.ndim == 1 and not isinstance(t, np.ndarray):
-            x, p, u = _dense(x, _FLOAT), _dense(p, _FLOAT), _dense(u, _FLOAT)
             return self.at(x, p, u, float(t), float(h))[None]
         times = np.array(t, np.float64, ndmin=1)
         return _map(self.address, self.size, rows(x), rows(p), rows(u), times, float(h))
@@ -137,7 +136,8 @@ class Native:
     def at(
         self, x: Floats, p: Floats = _NOTHING, u: Floats = _NOTHING, t: float = 0.0, h: float = 0.0
     ) -> Floats:
-        """The results for one set of dense vectors. It is the quickest call."""
+        """The results for one set of vectors. It is the quickest call."""
+        x, p, u = _dense(x, _FLOAT), _dense(p, _FLOAT), _dense(u, _FLOAT)
         _at(self.address, x, p, u, t, h, out := np.empty(self.size))
         return out
 

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from .arrays import Floats, Ints
-from .kernels import innermost, kernel
+from .kernels import inlined, innermost, kernel
 
 _EXACT_BELOW = 100.0
 """For larger means the skew-corrected normal quantile is off by under 0.001 in probability."""
@@ -52,7 +52,7 @@ def uniform(key: int, position: int) -> float:
     return float((np.uint64(mix(key, position)) >> np.uint64(12)) + 0.5) / 2.0**52
 
 
-@kernel
+@inlined
 def normal(key: int, position: int) -> float:
     """Standard normal, by the Box-Muller transform."""
     radius = math.sqrt(-2 * math.log(uniform(key, 2 * position)))

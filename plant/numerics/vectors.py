@@ -102,7 +102,9 @@ def _combine(context: Any, out: Any, first: Any, factor: Any, second: Any) -> An
 def _largest(context: Any, values: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def larger(a: Any, b: Any) -> Any:
-            keeps = builder.or_(builder.fcmp_ordered(">", a, b), builder.fcmp_unordered("uno", a, a))
+            keeps = builder.or_(
+                builder.fcmp_ordered(">", a, b), builder.fcmp_unordered("uno", a, a)
+            )
             return builder.select(keeps, a, b)
 
         so_far = cgutils.alloca_once_value(builder, _VECTOR(None))

@@ -16,21 +16,23 @@ TRACKED = ("prevalence", "susceptible", "Rt")
 """What is kept of every belief. So are the capped outputs, and any reporting that it learns."""
 ESTIMATES = ("low", "centre", "high")
 """The central estimate, between the ends of the 90% interval."""
+_COVERAGE = 0.9
 
 
-def estimates(belief: Belief, outputs: Sequence[str] = ()) -> tuple[tuple[str, ...], Floats]:
-    """Give the tracked names and their `ESTIMATES`, in one pass, since it runs on every kept
-    day."""
-    names = _outputs(*outputs)
-    states = np.concatenate([belief.state[None], belief.state_samples])
-    parameters = np.concatenate([belief.parameters[None], belief.parameter_samples])
-    values = belief.model.dynamics.signals(names, states, parameters, belief.level, belief.day).T
-    if belief.reporting:
-        values = np.vstack([values, *belief.reporting.values()])
-    values = np.ascontiguousarray(values)
-    values[:, 1:].sort()
-    outside = 1 + beyond(len(belief.state_samples), 0.9)
-    return (*names, "Rt", *belief.reporting), values.take((outside, 0, -outside), axis=1)
+def estimates(
+    belief: Belief, outputs: Sequence[str] = ()
+) -> tuple[tuple[str, ...], tuple[Floats, ...]]:
+    """Give the tracked names, and their values for each of the `ESTIMATES`."""
+    names, dynamics, learnt = _outputs(*outputs), belief.model.dynamics, belief.reporting
+    when = dynamics.controls.vector(belief.level), belief.day
+    centre = dynamics.signals(names, belief.state, belief.parameters, *when)[0]
+    samples = dynamics.signals(names, belief.state_samples, belief.parameter_samples, *when)
+    if learnt:
+        centre = np.append(centre, [each[0] for each in learnt.values()])
+        samples = np.column_stack([samples, *(each[1:] for each in learnt.values())])
+    samples.sort(axis=0)
+    outside = beyond(len(samples), _COVERAGE)
+    return (*names, "Rt", *learnt), (samples[outside], centre, samples[-1 - outside])
 
 
 @cache

@@ -11,6 +11,7 @@ import numpy as np
 from ....plant.controls import Stairs
 from ....plant.models.equations import Equations
 from ....plant.numerics.arrays import Floats
+from ....plant.numerics.kernels import kernel
 from ...compliance import FEEDBACK, Slack
 from ...objective import Objective
 from ...priorities import AFTER_RELEASE, CAP, END_CAP, FINAL_SIZE, TOTALS
@@ -154,7 +155,11 @@ def _solve_far_enough(
     count = most = len(edges) - 1
     if not problem.whole_horizon:
         end = max(problem.moves.commit * problem.feedback, start.times.item(-1))
-        near, far = (bisect_left(edges, end + each * problem.duration) for each in (1, _FAR_OFF))
+        times, duration = edges.tolist(), problem.duration
+        near, far = (
+            bisect_left(times, end + duration),
+            bisect_left(times, end + _FAR_OFF * duration),
+        )
         count = settings.count or min(near + 1, most)
         most = min(most, max(far, count)) if problem.feedback else most
     while True:
@@ -172,19 +177,28 @@ def _solve_far_enough(
 def _tidy(posed: Transcription) -> Floats:
     """Put levels on the bounds that they nearly reach, and take back what rounding has added."""
     problem, count, limits = posed.problem, posed.settings.count, posed.problem.limits
-    levels, low, high = posed.guess[:count], posed.program.low[:count], posed.program.high[:count]
-    near = (high - low) * (_SNAP_IN_FEEDBACK if problem.feedback else _SNAP)
-    levels = np.where(levels < low + near, low, np.where(levels > high - near, high, levels))
-    before = problem.moves.current
-    for k in range(count * limits.gradual):
-        before = np.minimum(np.maximum(levels[k], before - limits.change), before + limits.change)
-        before = levels[k] = np.maximum(before, low[k])
+    levels, low, high = posed.guess[:count].copy(), posed.program.low, posed.program.high
+    snap = _SNAP_IN_FEEDBACK if problem.feedback else _SNAP
+    _put_on_bounds(levels, low, high, snap, problem.moves.current, limits.change)
     if problem.budget < math.inf:
-        days = np.diff(posed.times[: count + 1])
+        days, low = np.diff(posed.times[: count + 1]), low[:count]
         spare, asked = problem.budget - (days @ low).sum(), (days @ (levels - low)).sum()
         if asked > spare:
             levels = low + (levels - low) * max(spare / asked * (1 - 1e-12), 0.0)
     return levels
+
+
+@kernel
+def _put_on_bounds(
+    levels: Floats, low: Floats, high: Floats, snap: float, current: Floats, change: Floats
+) -> None:
+    for k in range(len(levels)):
+        for j in range(len(current)):
+            level, near = levels[k, j], snap * (high[k, j] - low[k, j])
+            if not low[k, j] + near <= level <= high[k, j] - near:
+                level = low[k, j] if level < low[k, j] + near else high[k, j]
+            before = levels[k - 1, j] if k else current[j]
+            levels[k, j] = max(min(max(level, before - change[j]), before + change[j]), low[k, j])
 
 
 def _corrected(posed: Transcription, plan: Candidate) -> Settings:

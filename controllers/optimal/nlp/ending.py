@@ -16,7 +16,7 @@ from scipy.special import lambertw
 from ....plant.models.equations import Equations
 from ....plant.numerics.arrays import Floats, Ints, Symbol
 from ....plant.numerics.symbols import built_once, total
-from ....plant.release import people_at_start, release
+from ....plant.release import release
 from ..final_size import SIZE_SLOPE
 from ..formulation import Formulation
 from .stages import Stages, with_derivatives
@@ -103,7 +103,7 @@ def fit(
     dynamics, shares = problem.dynamics, np.array([*state.tolist(), 1.0])
     of_rt, of_seeded = _forms(problem, state, time)
     rt, susceptible = float(of_rt.dot(shares)), float(dynamics.susceptible(state)) + 1e-300
-    spared = (1 - size) * people_at_start(problem.model)
+    spared = (1 - size) * problem.people
     resting = spared * rt / susceptible
     if not is_exact(problem, wave):
         tracker = problem.tracker
@@ -170,7 +170,7 @@ def _gradient(problem: Formulation, kept: list[int], state: Floats, time: float)
     nudges, states = nudge * np.maximum(state[kept], 1e-300), np.tile(state, (1 + len(kept), 1))
     states[1 + np.arange(len(kept)), kept] += nudges
     if problem.dynamics.bilinear:
-        left = (1 - problem.sizes_ahead(states, time)) * people_at_start(problem.model)
+        left = (1 - problem.sizes_ahead(states, time)) * problem.people
     else:
         given = problem.model, states, problem.parameters, time
         left = release(*given, tolerance=nudge**2, deaths=False).susceptible

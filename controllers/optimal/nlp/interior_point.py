@@ -29,9 +29,13 @@ _TO_BOUNDARY = 0.99
 """The share of its distance to a bound that one step may use."""
 _ARMIJO, _SHORTEST_STEP = 1e-4, 1e-6
 """The share of the promised decrease that a step must deliver, and the length at which to stop."""
-_BARRIER_FALLS_BY, _CENTRED = 0.1, 30.0
+_SHORTEST_FIRST_TRY = 0.25
+"""A step is tried at this length even if the slacks allow less: each trial sets them afresh."""
+_BARRIER_FALLS_BY, _CENTRED = 0.1, 300.0
 """The barrier falls by this factor once the Newton decrement is under so many times itself."""
-_FIRST_PENALTY, _PENALTY_RISES_BY = 100.0, 10.0
+_SOLVED = 30.0
+"""The method ends once that decrement is under so many times the last barrier."""
+_FIRST_PENALTY, _PENALTY_RISES_BY = 20.0, 10.0
 """Penalties are held under this, in stage costs, until a row is found broken: sharp ones are
 slow."""
 _FIRST_SHIFT, _SHIFT_RISES_BY, _SHIFT_FALLS_BY, _LARGEST_SHIFT = 1e-4, 5.0, 0.3, 1e16
@@ -335,7 +339,7 @@ def solve(
         if decrement < 0 or not merit < math.inf:
             return points, math.inf, iteration
 
-        length, moved = _step_rows(program, gains, rows, work), False
+        length, moved = max(_step_rows(program, gains, rows, work), _SHORTEST_FIRST_TRY), False
         unseen, shortest = _ROUNDING * abs(merit), length * _SHORTEST_STEP
         while not moved and length > shortest and length * decrement > unseen:
             _roll_out(program, points, gains, length, (trial, tried))
@@ -343,7 +347,8 @@ def solve(
             moved, length = lower <= merit - _ARMIJO * length * decrement, length / 2
         if moved:
             points, trial, values, tried, merit = trial, points, tried, values, lower
-        stale = decrement * (1 + shift) < max(_CENTRED * barrier, unseen) or not moved
+        enough = barrier * (_CENTRED if barrier > last_barrier else _SOLVED)
+        stale = decrement * (1 + shift) < max(enough, unseen) or not moved
         if stale and too_cheap:
             most *= _PENALTY_RISES_BY
         elif stale and barrier > last_barrier:

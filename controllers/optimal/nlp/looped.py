@@ -15,6 +15,7 @@ import numpy as np
 from ....plant.numerics.arrays import Floats, Ints, Symbol
 from ....plant.numerics.kernels import inlined, inner, innermost, uncompiled
 from ....plant.numerics.lanes import aligned
+from ....plant.numerics.llvm_text import REORDERED
 from ....plant.numerics.native import Arguments, Native, call
 from ....plant.numerics.steppers import inside_day
 from ....plant.numerics.vectors import combine, copy, fill, padded
@@ -57,7 +58,7 @@ def assemble(
         first_order = ca.vertcat(ca.densify(values), *(each[2] for each in jacobian))
         second_order = ca.vertcat(ca.SX(0, 1), *(each[2] for each in hessian))
         for given, out in (arguments, values), (arguments, first_order), (weighted, second_order):
-            code.append(Native.of(given, out, reordered=True))
+            code.append(Native.of(given, out, freedom=REORDERED))
         starts = first + len(patterns) + 2 * np.cumsum([0, len(jacobian), len(hessian)])
         parts[id(values)] = [values.numel(), *(native.address for native in code[-3:]), *starts]
         patterns += [place for entry in jacobian + hessian for place in entry[:2]]

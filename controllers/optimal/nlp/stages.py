@@ -19,6 +19,7 @@ import numpy as np
 from ....plant.models.equations import Equations
 from ....plant.numerics.arrays import Symbol
 from ....plant.numerics.kernels import uncompiled
+from ....plant.numerics.llvm_text import REORDERED
 from ....plant.numerics.native import Arguments, Native
 from ....plant.numerics.steppers import within_day
 from ....plant.numerics.symbols import built_once, total
@@ -166,7 +167,7 @@ def with_derivatives(
     both = ca.vertcat(ca.jacobian(out, variables), hessian)
     both.resize(both.shape[0], uncompiled(padded)(both.shape[1]))
     weighted = arguments._replace(x=ca.vertcat(arguments.x, weights))
-    compiled = partial(Native.of, seldom=seldom, reordered=True)
+    compiled = partial(Native.of, seldom=seldom, freedom=REORDERED)
     return compiled(arguments, out), compiled(weighted, both.T)
 
 

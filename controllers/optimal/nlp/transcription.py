@@ -10,12 +10,12 @@ import numpy as np
 
 from ....inputs.errors import InputError
 from ....plant.controls import BARE, Stairs
-from ....plant.models.model import Model, basic_reproduction_numbers, for_each_model, own_speeds
+from ....plant.models.model import Model, basic_reproduction_number, for_each_model, own_speeds
 from ....plant.models.rates import steps_a_day, stretches_a_day
 from ....plant.numerics.arrays import Floats, Ints
 from ....plant.numerics.kernels import kernel
 from ....plant.numerics.slots import ADHERENCE
-from ....plant.release import ENDEMIC_DAYS, people_at_start
+from ....plant.release import ENDEMIC_DAYS
 from ....plant.schedule import TIME_TOLERANCE
 from ...effects import rationed
 from ...priorities import (
@@ -76,7 +76,10 @@ class Transcription:
         start = problem.state[stages.kept].tolist() + [0.0] * (len(problem.totals) + 1)
         start += problem.moves.current[: stages.carried].tolist()
         start += [math.asinh(_FIRST_PEAK_BOUND / _KNEE)] * stages.shape.peak
-        times, spent = np.concatenate((self.times, self.times[-1:])), rationed(problem.model, limits)
+        times, spent = (
+            np.concatenate((self.times, self.times[-1:])),
+            rationed(problem.model, limits),
+        )
         arrays = self.ending.addresses, np.array(start), self._parameters(), times, low, high, spent
         rows = _by_stage(np.array(self._rows(), float).reshape(-1, 5), stages.kinds, low, high)
         sizes = len(stages.kept), stages.cost, count, stages.shape.peak
@@ -89,7 +92,7 @@ class Transcription:
         self.times = edges[: self.settings.count + 1]
         longest = max(problem.moves.step, float(self.times[-1] - self.times[-2]))
         # The believed rates count only by whole doublings, so that few stages need compiling.
-        believed = basic_reproduction_numbers(model, problem.parameters)[0] / _own_r0(model)
+        believed = basic_reproduction_number(model, problem.parameters) / _own_r0(model)
         pace = self.settings.refinement * 2 ** int(math.log2(believed) if believed > 1 else 0)
         stretches, steps, natural = _steps(model, longest, pace)
         if problem.watched_for_ever and (not structure.closed or structure.activity.timed):
@@ -137,7 +140,7 @@ class Transcription:
             size = max(problem.size.aim, problem.least_size) - settings.margins[problem.table[-1]]
         numbers = [*problem.parameters.tolist(), *weights]
         numbers += [_KNEE * knee for knee in knees[: len(problem.watched)]]
-        numbers += [aim, people_at_start(problem.model), *map(units.get, problem.totals)]
+        numbers += [aim, problem.people, *map(units.get, problem.totals)]
         numbers += ending.fit(problem, self.stages.kept, self.wave, state, end, size)
         return np.array(numbers)
 
@@ -153,7 +156,9 @@ class Transcription:
         rows: list[tuple[float, ...]] = []
 
         def watch(j: int, first: int, end: int, ceiling: float, price: float) -> None:
-            rows.extend(((j, first, end, ceiling, price), (watched + j, first, end, ceiling, price)))
+            rows.extend(
+                ((j, first, end, ceiling, price), (watched + j, first, end, ceiling, price))
+            )
 
         def at_last(row: int, ceiling: float, price: float) -> None:
             rows.append((row, last, last + 1, ceiling, price))
@@ -203,7 +208,10 @@ def _by_stage(rows: Floats, kinds: Ints, low: Floats, high: Floats) -> Floats:
             if r < 2 * controls and low[k, r % controls] < high[k, r % controls]:
                 ceiling = -low[k, r] if r < controls else high[k, r - controls]
             for n in range(len(rows)):
-                if rows[n, 0] == (kinds[r] if k + 1 < stages else r) and rows[n, 1] <= k < rows[n, 2]:
+                if (
+                    rows[n, 0] == (kinds[r] if k + 1 < stages else r)
+                    and rows[n, 1] <= k < rows[n, 2]
+                ):
                     ceiling, penalty = rows[n, 3], rows[n, 4]
             table[0, k, r], table[1, k, r] = ceiling, penalty
     return table
@@ -211,7 +219,7 @@ def _by_stage(rows: Floats, kinds: Ints, low: Floats, high: Floats) -> Floats:
 
 @for_each_model
 def _own_r0(model: Model) -> float:
-    return float(np.fmax(basic_reproduction_numbers(model, model.parameter_vector())[0], 1.0))
+    return float(np.fmax(basic_reproduction_number(model, model.parameter_vector()), 1.0))
 
 
 @for_each_model

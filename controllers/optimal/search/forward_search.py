@@ -8,12 +8,14 @@ integrator, so the plan needs no correction.
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from ....plant.controls import Stairs
 from ....plant.numerics import interrupts
-from ....plant.numerics.arrays import Ints
+from ....plant.numerics.arrays import Floats, Ints
+from ....plant.numerics.kernels import kernel
 from ....plant.schedule import TIME_TOLERANCE
 from ...moves import ROUNDING
 from ..fallback import fallback_rule
@@ -73,19 +75,21 @@ class _Search:
         while arriving:
             interrupts.check()
             parts = arriving.pop(k := min(arriving))
-            plans = PartialPlans(*map(np.concatenate, zip(*parts, strict=True)))
-            bound, likely, rank = self.costs.outlook(self._edges[k], plans)
+            plans = parts[0]
+            if len(parts) > 1:
+                plans = PartialPlans(*map(np.concatenate, zip(*parts, strict=True)))
+            bound, likely, rank, sizes = self.costs.outlook(self._edges[k], plans)
             to_beat = self.costs.to_beat(self.best_total)
             alive = (bound < to_beat).nonzero()[0]
             merged |= len(alive) > width
-            if len(alive) > width and (likely < to_beat).any():
-                alive = (likely < to_beat).nonzero()[0]
+            if len(alive) > width and len(hopeful := (likely < to_beat).nonzero()[0]):
+                alive = hopeful
             if len(alive) > width:
                 ranked = alive[rank[alive].argsort(kind="stable")]
                 alive, cells = self._merge(plans, ranked, width, cells)
             if len(alive):
                 kept[k] = plans = plans.take(alive)
-                self._finish(k, kept)
+                self._finish(k, kept, None if sizes is None else sizes[alive])
                 for arrival, extended in self._extensions(k, plans):
                     arriving.setdefault(arrival, []).append(extended)
         return merged
@@ -117,31 +121,25 @@ class _Search:
 
         The rank is only a guess at what is to come, so the first half keeps every kind of state.
         """
-        dynamics, states = self.problem.dynamics, plans.states[ranked]
+        dynamics, states = self.problem.dynamics, plans.states.take(ranked, axis=0)
         shares = dynamics.susceptible(states), np.log(dynamics.infected(states) + 1e-300)
-        axes = np.array([*shares, *plans.used[ranked].T[:_MOST_STOCK_AXES]])
-        axes -= axes.min(axis=1, keepdims=True)
-        axes /= axes.max(axis=1, keepdims=True) + 1e-300
-        switches = np.minimum(plans.switches[ranked], 2 * self._last).astype(np.int64)
-        kind = plans.package[ranked] + len(self.costs.packages) * (switches - switches.min())
-
-        def best_of_cells(cells: float) -> Ints:
-            key = kind
-            for places in (axes * cells).astype(np.int64):
-                key = key * (int(cells) + 1) + places
-            return np.unique(key, return_index=True)[1]
+        axes = np.array([*shares, *plans.used.T[:_MOST_STOCK_AXES, ranked]])
+        switches = np.minimum(plans.switches, 2 * self._last).astype(np.int64)
+        kinds = (plans.package + len(self.costs.packages) * switches)[ranked]
+        best_of_cells = partial(_first_in_each_cell, axes, kinds)
 
         cells = min(cells * _CELLS_GROW_BY, _MOST_CELLS)
         while len(spread := best_of_cells(cells)) > width / 2 and cells >= _FEWEST_CELLS:
             cells *= min(math.sqrt(width / 2 / len(spread)), _CELLS_SHRINK_BY)
         chosen = np.zeros(len(ranked), dtype=bool)
-        leaders = np.sort(best_of_cells(_FINER_FOR_LEADERS * cells))[: width // 2]
+        leaders = best_of_cells(_FINER_FOR_LEADERS * cells)[: width // 2]
         chosen[spread] = chosen[leaders] = True
         return ranked[chosen], cells
 
-    def _finish(self, k: int, kept: dict[int, PartialPlans]) -> None:
+    def _finish(self, k: int, kept: dict[int, PartialPlans], sizes: Floats | None = None) -> None:
         """Try lifting all measures at edge k. `kept` has the plans at each earlier edge."""
-        totals = self.costs.total(self._edges[k], kept[k], self.costs.to_beat(self.best_total))
+        to_beat = self.costs.to_beat(self.best_total)
+        totals = self.costs.total(self._edges[k], kept[k], to_beat, sizes)
         if totals[row := int(totals.argmin())] < self.best_total - ROUNDING:
             self.best_total = float(totals[row])
             levels = np.tile(self.problem.limits.lowest, (self._last, 1))
@@ -155,25 +153,61 @@ class _Search:
         if k == self._last:
             return
         time = self._edges[k]
-        rows, packages = self.moves.allowed(plans.levels, time, plans.switches[:, None]).nonzero()
-        changed = (self.moves.rungs(time)[packages] != plans.levels[rows]).any(axis=1)
-        arrivals = np.where(changed, self._served[k], k + 1)
-        for arrival in set(arrivals.tolist()):
-            own = arrivals == arrival
-            yield arrival, self._held(plans, rows[own], packages[own], k, arrival)
+        allowed = self.moves.allowed(plans.levels, time, plans.switches[:, None])
+        by_arrival = {k + 1: allowed}
+        if self._served[k] > k + 1:
+            changes = self.moves.changes(plans.levels, time)
+            by_arrival = {k + 1: allowed & ~changes, self._served[k]: allowed & changes}
+        for arrival, own in by_arrival.items():
+            rows, packages = own.nonzero()
+            if len(rows):
+                yield arrival, self._held(plans, rows, packages, k, arrival)
 
     def _held(
         self, plans: PartialPlans, rows: Ints, packages: Ints, k: int, stop: int
     ) -> PartialPlans:
         """Extend some plans, each by its package from one edge to another."""
-        problem, span, before = self.problem, (self._edges[k], self._edges[stop]), plans.take(rows)
+        problem, span = self.problem, (self._edges[k], self._edges[stop])
+        states, before, used, score, peak, switches = (a.take(rows, axis=0) for a in plans[:6])
         levels = self.moves.rungs(span[0]).take(packages, axis=0)
-        segment = problem.hold(before.states, levels, *span)
+        segment = problem.hold(states, levels, *span)
         self.extensions += len(rows)
-        used = before.used + segment.totals.take(problem.total_columns, axis=1)
-        score = before.score + self.costs.move(*span, before, packages, segment)
-        peak = np.maximum(before.peak, segment.peaks[:, self.costs.peak_column])
-        switches = before.switches - (levels != before.levels).any(axis=1)
-        origin = packages, np.full(len(rows), k), rows
+        score += self.costs.move(*span, (states, before), packages, segment)
+        if problem.totals:
+            used += segment.totals.take(problem.total_columns, axis=1)
+        if problem.objective.peak:
+            peak = np.maximum(peak, segment.peaks[:, self.costs.peak_column])
+        if self.moves.switches < math.inf:
+            switches -= (levels != before).any(axis=1)
+        origin = packages, np.array((k,)).repeat(len(rows)), rows
         after = PartialPlans(segment.states, levels, used, score, peak, switches, *origin)
         return after.take(np.flatnonzero((used <= self._stock).all(axis=1))) if used.size else after
+
+
+@kernel
+def _first_in_each_cell(axes: Floats, kinds: Ints, cells: float) -> Ints:
+    """Give, in their order, the plans that are the first of their kind in their cell of a grid.
+
+    It spans the values in `axes[axis, plan]`, with so many cells along each axis.
+    """
+    count = len(kinds)
+    keys, found = np.empty(count, dtype=np.int64), np.empty(count, dtype=np.int64)
+    for plan in range(count):
+        keys[plan] = kinds[plan]
+    for values in axes:
+        low = high = values[0]
+        for value in values:
+            low, high = min(low, value), max(high, value)
+        for plan in range(count):
+            place = np.int64((values[plan] - low) / (high - low + 1e-300) * cells)
+            keys[plan] = keys[plan] * (np.int64(cells) + 1) + place
+    taken, total = np.empty(4 * count + 1, dtype=np.int64), 0  # a hash table of the keys so far
+    for slot in range(len(taken)):
+        taken[slot] = -1
+    for plan in range(count):
+        slot = keys[plan] % len(taken)
+        while taken[slot] >= 0 and taken[slot] != keys[plan]:
+            slot = slot + 1 if slot + 1 < len(taken) else 0
+        if taken[slot] < 0:
+            taken[slot], found[total], total = keys[plan], plan, total + 1
+    return found[:total]

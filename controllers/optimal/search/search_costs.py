@@ -11,7 +11,8 @@ import numpy as np
 
 from ....plant.models.tracker import Segment
 from ....plant.numerics.arrays import Floats, Ints
-from ....plant.release import people_at_start, release
+from ....plant.numerics.kernels import kernel
+from ....plant.release import release
 from ...moves import ROUNDING
 from ...priorities import AFTER_RELEASE, CAP, END_CAP, TOTALS, price_of_rules
 from ..final_size import SIZE_SLOPE
@@ -38,6 +39,7 @@ class PartialPlans(NamedTuple):
     score: Floats
     """The objective so far, with the price of any breach."""
     peak: Floats
+    """Of the output whose peak is the objective, if one is."""
     switches: Floats
     """How many are left."""
     package: Ints
@@ -55,7 +57,7 @@ class SearchCosts:
     def __init__(self, problem: Formulation) -> None:
         self._problem, self._dynamics = problem, problem.dynamics
         self._objective = problem.objective
-        self.packages, self._people = problem.moves.rungs(math.inf), people_at_start(problem.model)
+        self.packages, self._people = problem.moves.rungs(math.inf), problem.people
         self.peak_column = problem.tracker.peaks.index(self._objective.peak or "prevalence")
         self._price = problem.penalty_weight * SIZE_SLOPE * problem.duration
         """The price of each unit of final size above the limit. The other limits' are multiples of
@@ -72,6 +74,10 @@ class SearchCosts:
         if self._general:
             self._scale = problem.duration / problem.scale_near(problem.holding(self.packages[-1]))
         self._most_a_day = float(self.packages.sum(axis=1).max())
+        self._caps, self._later_caps = (
+            np.array([*problem.caps.values()]),
+            np.array(problem.later_caps),
+        )
         plain = self._objective.is_cost and not problem.smooth
         self.feasible = (problem.end - problem.start) * self._most_a_day + 1 if plain else math.inf
         """More than any plan's total that pays for nothing but its cost."""
@@ -79,7 +85,7 @@ class SearchCosts:
         if plain and costs[0] == 0 < costs[1] and not problem.limits.start.any():
             unit = costs[1] * problem.moves.step
             multiples = np.outer(costs, np.diff(problem.moves.edges)) / unit
-            self._unit = unit * (abs(multiples - multiples.round()).sum() < _WHOLE)
+            self._unit = float(unit * (abs(multiples - multiples.round()).sum() < _WHOLE))
 
     def to_beat(self, best: float) -> float:
         """Give what a total must be under to beat `best`. Evenly spaced levels cost whole units."""
@@ -89,37 +95,49 @@ class SearchCosts:
         return best - ROUNDING
 
     def move(
-        self, start: float, end: float, before: PartialPlans, packages: Ints, segment: Segment
+        self,
+        start: float,
+        end: float,
+        before: tuple[Floats, Floats],
+        packages: Ints,
+        segment: Segment,
     ) -> Floats:
-        """Price the extension of each plan by its package, which took it along a segment."""
-        problem, levels = self._problem, self._problem.moves.rungs(start).take(packages, axis=0)
-        price: Floats = (end - start) * levels.sum(axis=1)
+        """Price each plan's package, which took it from its states and levels along a segment."""
+        problem, rungs = self._problem, self._problem.moves.rungs(start)
+        levels = rungs.take(packages, axis=0)
         if self._general:
             price = self._objective.of_segment(problem.model, problem.tracker, segment, False)
-        price = self._scale * (price + self._changing(before.levels, levels))
-        caps, peaks = problem.later_caps, segment.peaks.take(problem.cap_columns, axis=1)
+            price = self._scale * price
+        else:
+            price = np.array([(end - start) * sum(each) for each in rungs.tolist()])[packages]
+        if problem.smooth:
+            price += self._scale * self._changing(before[1], levels)
+        caps, peaks = self._later_caps, segment.peaks.take(problem.cap_columns, axis=1)
         if start < problem.moves.commit:
-            caps, price = list(problem.caps.values()), price + self._unsafe[packages]
-        if not (peaks <= caps).all():
+            caps, price = self._caps, price + self._unsafe[packages]
+        if np.count_nonzero(peaks > caps):
             # A move is not to blame for the height at which it starts.
-            first = problem.outputs(problem.caps, before.states, levels, start)
+            first = problem.outputs(problem.caps, before[0], levels, start)
             last = problem.outputs(problem.caps, segment.states, levels, end)
             heights = np.where(peaks > first * (1 + ROUNDING), peaks, last)
             price += self._breach(CAP, heights, caps) * (end - start) / problem.duration
         return price
 
-    def outlook(self, time: float, plans: PartialPlans) -> tuple[Floats, Floats, Floats]:
+    def outlook(
+        self, time: float, plans: PartialPlans
+    ) -> tuple[Floats, Floats, Floats, Floats | None]:
         """Say what can become of each plan.
 
         That is a bound on its total; the same by the final-size relation, even where that is only
-        an estimate; and its rank among plans in like states.
+        an estimate; its rank among plans in like states; and, if that relation plays a part, the
+        final size that it gives for a release now.
         """
         problem, states, bound = self._problem, plans.states, plans.score
         bound = bound + self._aim * plans.peak if self._objective.peak else bound
         if problem.size_at == "horizon":
             bound = bound + self._sized(1 - self._dynamics.susceptible(states) / self._people)
         if not self._dynamics.structure.closed or self._general or problem.size_at_end:
-            return bound, bound, bound
+            return bound, bound, bound, None
         free = problem.sizes_ahead(states, time)
         least = np.minimum(problem.sizes_ahead(states, time, self.packages[-1]), free)
         if self._objective.final_size:
@@ -127,21 +145,28 @@ class SearchCosts:
         else:  # what the days that are left cannot buy will be missed, at a higher price
             needed = self._cost_to_go(states)
             short = np.maximum(needed - self._most_a_day * (problem.end - time), 0.0)
-            needed += short + self._price * self._violation * (short > 0)
+            needed += short + self._price * (short > 0) if self._violation else short
             ahead, tie_break = np.maximum(self._sized(least), needed), _TIE_BREAK * free
-        return bound + ahead * self._proven, bound + ahead, bound + ahead + tie_break
+        likely = bound + ahead
+        return likely if self._proven else bound, likely, likely + tie_break, free
 
-    def total(self, time: float, plans: PartialPlans, best: float) -> Floats:
-        """Give each plan's total if measures end now. It is exact only if under `best`."""
+    def total(self, time: float, plans: PartialPlans, best: float, sizes: Floats | None) -> Floats:
+        """Give each plan's total if measures end now. It is exact only if under `best`.
+
+        `sizes` are those of `outlook`, if they are at hand.
+        """
         problem, lowest, total = self._problem, self.packages[0], plans.score.copy()
         if time < problem.end:
-            total += self._scale * self._changing(plans.levels, lowest)
-            total += self._unsafe[0] * (time < problem.moves.commit)
+            if problem.smooth:
+                total += self._scale * self._changing(plans.levels, lowest)
+            if time < problem.moves.commit:
+                total += self._unsafe[0]
             if problem.limits.gradual:
                 total[~problem.moves.allowed(plans.levels, time, math.inf)[:, 0]] = math.inf
         least = total
         if problem.size_at == "infinity" and not problem.limits.floored:
-            least = total + self._sized(self._least_sizes(plans.states, time))
+            sizes = problem.sizes_ahead(plans.states, time) if sizes is None else sizes
+            least = total + self._sized(self._least_sizes(plans.states, time, sizes))
         rows, result = (least < best).nonzero()[0], np.full(len(total), math.inf)
         if len(rows):
             result[rows] = total[rows] + self._ending(time, plans.take(rows))
@@ -155,7 +180,7 @@ class SearchCosts:
 
         def breach(kind: str, peaks: Floats) -> Floats:  # an output that only falls needs no room
             peaks = peaks[:, problem.cap_columns]
-            caps = np.where(peaks <= now, [*problem.caps.values()], problem.later_caps)
+            caps = np.where(peaks <= now, self._caps, self._later_caps)
             return self._breach(kind, peaks, caps)
 
         levels = plans.levels if time >= problem.end else lowest
@@ -184,9 +209,9 @@ class SearchCosts:
                 peak = np.maximum(peak, ending.peaks[:, self.peak_column])
         return total + self._aim * peak if self._objective.peak else total
 
-    def _changing(self, before: Floats, after: Floats) -> Floats | float:
+    def _changing(self, before: Floats, after: Floats) -> Floats:
         weight = self._problem.smooth * (1.0 if self._objective.weighted else self._aim)
-        return weight and weight * ((after - before) ** 2).sum(axis=1)
+        return np.asarray(weight * ((after - before) ** 2).sum(axis=1))
 
     def _breach(self, kind: str, heights: Floats, caps: list[float] | Floats) -> Floats:
         prices = [self._price * limit.price for limit in self._problem.table if limit.kind == kind]
@@ -198,14 +223,14 @@ class SearchCosts:
         price: Floats = self._price * (over + (over > 0) if self._violation else over)
         return price + self._aim * sizes if self._objective.final_size else price
 
-    def _least_sizes(self, states: Floats, time: float) -> Floats:
+    def _least_sizes(self, states: Floats, time: float, sizes: Floats) -> Floats:
         """Give a lower bound on each final size after a release, without following each plan.
 
-        Where the final-size relation is only an estimate, a few releases measure its error.
+        Where the relation's `sizes` are only an estimate, a few releases measure its error.
         """
-        problem, sizes = self._problem, self._problem.sizes_ahead(states, time)
+        problem = self._problem
         if self._dynamics.bilinear or len(states) <= 2 * _PROBES:
-            return sizes * self._dynamics.bilinear
+            return sizes if self._dynamics.bilinear else 0 * sizes
         probes = np.argsort(sizes)[np.linspace(0, len(sizes) - 1, _PROBES).astype(np.int64)]
         ending = release(problem.model, states[probes], problem.parameters, time, deaths=False)
         errors = sizes[probes] - (1 - ending.susceptible / self._people)
@@ -232,19 +257,15 @@ class SearchCosts:
         infection."""
         if self._potential is None:
             return np.zeros(len(states))
-        weights, r0, end, pace, knee = self._potential
-        rt = r0 * self._dynamics.susceptible(states) + 1e-300
-        seeded = (states.take(self._dynamics.structure.carriers, axis=1) * weights).sum(axis=1)
-        value = np.maximum(seeded + rt - 1 - np.log(rt), end)
-        knee = np.minimum(max(knee, end), value)
-        return np.asarray(((value - knee) / knee + np.log(knee / end)) / pace)
+        return _days_to_lower(states, *self._potential)
 
     @cached_property
-    def _potential(self) -> tuple[Floats, float, float, float, float] | None:
+    def _potential(self) -> tuple[Floats, Floats, float, float, float] | None:
         """R0 V = exposure @ infected + R0 S - 1 - ln(R0 S) falls at the force that a level removes.
 
         That is at most `pace` times itself for each level-day, and no faster above the `knee`,
-        where the cap limits the infectious.
+        where the cap limits the infectious. The result has the seeded force and Rt as weights on
+        the shares, the value at which V must end, the pace and the knee.
         """
         problem, dynamics, structure = self._problem, self._dynamics, self._dynamics.structure
         if len(structure.infections) > 1 or not (problem.size_at and self._objective.is_cost):
@@ -263,4 +284,22 @@ class SearchCosts:
         others = ~np.isin(structure.carriers, structure.prevalent)
         cap = math.inf if removed[others].any() else problem.caps.get("prevalence", math.inf)
         knee = cap * float(removed.max()) / pace
-        return exposure, r0, r0 * s - 1 - math.log(r0 * s), pace, knee
+        of_seeded, of_rt = np.zeros(len(x)), np.zeros(len(x))
+        of_seeded[structure.carriers], of_rt[structure.susceptible] = exposure, r0
+        return of_seeded, of_rt, r0 * s - 1 - math.log(r0 * s), pace, knee
+
+
+@kernel
+def _days_to_lower(
+    states: Floats, of_seeded: Floats, of_rt: Floats, end: float, pace: float, knee: float
+) -> Floats:
+    """Give the fewest level-days in which each state's V can fall to its end: see `_potential`."""
+    days = np.empty(len(states))
+    for row in range(len(states)):
+        seeded, rt = 0.0, 1e-300
+        for i in range(len(of_rt)):
+            seeded, rt = seeded + of_seeded[i] * states[row, i], rt + of_rt[i] * states[row, i]
+        value = max(seeded + rt - 1 - math.log(rt), end)
+        bend = min(max(knee, end), value)
+        days[row] = ((value - bend) / bend + math.log(bend / end)) / pace
+    return days
