@@ -171,7 +171,7 @@ def test_a_lockdown_with_a_given_start_and_length_takes_the_level_that_lands(fol
 def test_a_ladder_costs_little_more_than_any_level_without_a_final_size_relation(follow):
     model, goal = SEIJR(r0=3, incidence="standard"), {"peak": 0.1, "final_size_margin": 0.05}
     smooth, ladder = (
-        follow(Optimal(step=7, levels=levels), model, 350, **goal).schedule.cost()
+        follow(Optimal(step=7, levels=levels), model, 350, max_level=0.95, **goal).schedule.cost()
         for levels in (None, [0.3, 0.6, 0.95])
     )
     assert smooth < ladder < 1.03 * smooth
