@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...plant.numerics.arrays import Floats, Ints
-from ...plant.numerics.kernels import inlined, inner, innermost, kernel
+from ...plant.numerics.kernels import inner, innermost, kernel
 from ...plant.uncertainty import MOST_DRIFTING
 
 _WIDEST, _SPACING = 3.5, 0.125
@@ -85,7 +85,7 @@ def trusted_dispersion(dispersion: float | None) -> float:
     return min(dispersion or _SHARPEST, _SHARPEST)
 
 
-@inlined
+@kernel
 def _between(vector: Floats, position: int) -> tuple[int, int, float]:
     """Give the two rows of a table around a score, and how far it lies towards the second."""
     if position == KNOWN:

@@ -57,6 +57,25 @@ def test_lanes_give_each_samples_own_course(name):
     assert pytest.approx(alone.peaks, rel=1e-4) == samples.fullness(orders, 0, 70, 70, np.ones(1)).T
 
 
+@pytest.mark.parametrize(
+    "noise", [{"daily_transmission": 0.2}, {"drift": 0.03}, {"demographic": True}]
+)
+def test_a_sample_meets_the_same_noise_wherever_it_is_put(noise):
+    # Otherwise two samples that swap places by rounding would change the whole forecast.
+    model = SIR(r0=2.5, gamma=0.2, population=20_000, initial={"I": 2e-3})
+    tracker, count = model.dynamics.tracker(), 256 + 5
+    states = np.tile(model.initial_state(), (count, 1))
+    parameters = np.tile(model.parameter_vector(), (count, 1))
+    parameters[:, 0] *= np.random.default_rng(0).uniform(0.7, 1.3, count)
+    given = model, tracker, Uncertainty(**noise), states, parameters, 0
+    orders, strongest = Stairs.flat(np.zeros(1)), np.array([0.8])
+    as_given, by_growth = (
+        Forecaster(*given, ending_under=levels).fullness(orders, 0, 12, 12, np.ones(1))[0]
+        for levels in (None, strongest)
+    )
+    assert by_growth == pytest.approx(as_given[parameters[:, 0].argsort()], rel=1e-4)
+
+
 def test_vector_code_gives_what_scalar_code_does():
     arguments = x, p, _, t, _ = Arguments.of_sizes(2, 1, 1)
     out = casadi.vertcat(

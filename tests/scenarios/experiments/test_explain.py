@@ -66,7 +66,7 @@ def test_a_shield_is_named_and_a_rule_on_reports_has_no_forecast(results):
 
 
 def test_a_plan_that_swings_says_why_and_a_smooth_one_does_not():
-    model = SEIR(r0=2.5, gamma=0.2, sigma=1 / 3, initial={"E": 4e-3})
+    model = SEIR(r0=2.5, gamma=0.2, sigma=1 / 3, initial={"E": 2e-3})
     goal = {"peak": 0.01, "max_level": 0.8, "open_ended": True}
     policies = {"bare": Policy(MPC(), "perfect"), "smooth": Policy(MPC(smooth=20), "perfect")}
     results = run(Scenario(days=140, model=model, goal=goal, policies=policies))
