@@ -42,7 +42,8 @@ ROWS = {  # the scenario, the policy or its name there, and the runs of a round
         20_000,
     ),
 }
-WHOLE = "command", "first-use"
+WHOLE = {"command": 2, "first-use": 4}
+"""Their rounds."""
 
 
 def rule(belief):
@@ -153,7 +154,12 @@ def main(rows):
     ):
         for row in rows:
             if row in WHOLE:
-                rounds = [[(whole_process(folder, commit, row), 1) for commit in (RELEASE, "")]]
+                for commit in (RELEASE, "") if row == "command" else ():
+                    whole_process(folder, commit, row)  # it compiles whatever is still missing
+                rounds = [
+                    [(whole_process(folder, commit, row), 1) for commit in (RELEASE, "")]
+                    for _ in range(WHOLE[row])
+                ]
             else:
                 sides = first if row == "open-loop" else last, now
                 rounds = [[ask(each, row, seed) for each in sides] for seed in range(1 + ROUNDS)][
@@ -161,8 +167,8 @@ def main(rows):
                 ]
             (before, old_cost), (after, cost) = np.mean(rounds, axis=0)
             ratios, gap = [old[0] / new[0] for old, new in rounds], cost / old_cost - 1
-            times = f"{1e3 * before:.3g} | {1e3 * after:.3g} | {before / after:.2f}"
-            cells = f"{times} | {min(ratios):.1f} to {max(ratios):.1f} | {gap:+.1%}"
+            times = f"{1e3 * before:,.5g} | {1e3 * after:,.5g} | {before / after:.2f}"
+            cells = f"{times} | {min(ratios):.2f} to {max(ratios):.2f} | {gap:+.1%}"
             print(f"| {row} | {cells} |" + " NOT EQUAL" * int(abs(gap) > EQUAL_COST), flush=True)
 
 

@@ -69,7 +69,7 @@ class Rules:
         limits, abilities, now = self.limits, self.abilities, situation.day
         days, every, dwell = situation.days, situation.every, abilities.dwell or 0.0
         switches = math.inf if abilities.max_switches is None else abilities.max_switches
-        past, earliest = limits.controls.schedule(situation.past), now
+        past, earliest = limits.controls.schedule(situation.past), float(now)
         if dwell or switches < math.inf:
             switched = [day for day in limits.switch_days(past) if day >= situation.since]
             earliest = max(now, switched[-1] + dwell) if switched else now

@@ -121,6 +121,14 @@ class Belief:
             },
         )
 
+    def _signals(self, outputs: tuple[str, ...]) -> tuple[tuple[str, ...], Floats]:
+        """Name some outputs, Rt and the reporting. Each has a row: its centre, then its samples."""
+        states = np.concatenate([self.state[None], self.state_samples])
+        parameters = np.concatenate([self.parameters[None], self.parameter_samples])
+        dynamics, given = self.model.dynamics, (states, parameters, self.level, self.day)
+        rows = *dynamics.outputs(outputs, *given).T, dynamics.current_rt(*given)
+        return (*outputs, "Rt", *self.reporting), np.array([*rows, *self.reporting.values()])
+
     def _read(self, name: str, states: Floats, parameters: Floats, learnt: slice) -> Floats:
         dynamics = self.model.dynamics
         if name in dynamics.names:
@@ -181,7 +189,10 @@ def deviation(values: Floats) -> float:
 
 
 def deferred(draw: Callable[[], tuple[Floats, Floats, Any]], **known: Any) -> Belief:
-    """Make a belief whose samples and `reporting` come from `draw`. Most rules never use them."""
+    """Make a belief whose samples and `reporting` come from `draw`. Most rules never use them.
+
+    What is `known` may include a quicker `_signals`.
+    """
     belief, known["_draw"] = object.__new__(Belief), draw
     object.__setattr__(belief, "__dict__", known)
     return belief

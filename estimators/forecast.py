@@ -352,7 +352,7 @@ def _advance(
         stop = min(now + _LOOK_EVERY_WITHOUT_NOISE, end)
         if now < last_day:
             stop = now + 1
-            _add_noise(block, noise, paths, lasting, np.int64(now))
+            _add_noise(block, noise, paths, lasting, now)
         while now < stop:
             index, until = piece(times, index, now, stop, stepper.by_day)
             for j in range(levels.shape[1]):
@@ -379,10 +379,10 @@ def _settled(rises: int, block: lanes.Block, caps: Floats, now: float, sd: float
 
 
 @inlined
-def _add_noise(block: lanes.Block, noise: _Noise, paths: Ints, lasting: Floats, day: int) -> None:
+def _add_noise(block: lanes.Block, noise: _Noise, paths: Ints, lasting: Floats, day: float) -> None:
     """Give each lane's transmission its factor for a day, and move the lasting one on."""
     tables, sd, demographic, lasts, infected = noise
-    table, factors = tables[day % len(tables)], block.parameters[TRANSMISSION]
+    table, factors = tables[np.int64(day) % len(tables)], block.parameters[TRANSMISSION]
     for lane in range(LANES if demographic else 0):
         carriers = 1e-300
         for i in infected:

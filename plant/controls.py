@@ -118,7 +118,9 @@ class Stairs(NamedTuple):
 
     def at(self, times: Any) -> Floats:
         """Give the levels in force from a time, or a row of them for each of some times."""
-        return self.levels.take(self.times[1:].searchsorted(times + TIME_TOLERANCE), axis=0)
+        places = self.times[1:].searchsorted(times + TIME_TOLERANCE)
+        levels: Floats = self.levels.take(places, axis=0)
+        return levels
 
     def between(self, start: float, end: float) -> Floats:
         """Give the rows of levels that are in force at some time between two."""

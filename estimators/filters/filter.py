@@ -15,6 +15,7 @@ from ..belief import Belief
 from ..contract import Days, Knowledge, Observation
 from . import surprise
 from .counts import posterior
+from .decoding import decoder_of
 from .measurement import LARGEST_LOG, Measurement
 from .state_space import Report, StateSpace
 from .surprise import RESTARTED, SET_ASIDE, Innovations, Surprise
@@ -97,7 +98,7 @@ class Filter(Spec):
         """Give the centre of the distribution, and equally likely samples from it."""
         centre = self._centre(state.distribution)
         samples = partial(self._samples, state.space, state.distribution)
-        return state.space.belief(centre, samples, state.day, state.level, state.notes)
+        return decoder_of(state.space).belief(centre, samples, state.day, state.level, state.notes)
 
     def _take_in(self, state: FilterState, days: Days, daily: bool) -> list[FilterState]:
         """Take in as many of some days at once as this filter can. `update` does the rest.

@@ -10,8 +10,7 @@ is taken by the plant's integrator, so fast rates and switches need nothing spec
 """
 
 import math
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -23,15 +22,11 @@ from ...plant.numerics.arrays import Floats, Symbol
 from ...plant.numerics.demographic import OUTSIDE
 from ...plant.numerics.integrator import STUCK_AT, Stepper, hold, workspace
 from ...plant.numerics.kernels import inner, innermost, kernel, uncompiled
-from ...plant.numerics.llvm_text import LANES
-from ...plant.numerics.native import Arguments, Native, call, rows
+from ...plant.numerics.native import Arguments, Native, call
 from ...plant.numerics.random import daily_factor
 from ...plant.numerics.slots import TRANSMISSION
 from ...plant.numerics.symbols import built_once, symbolic_work, total
-from ...plant.numerics.vectors import copy
-from ...plant.reporting import quantity_name
-from ...plant.uncertainty import StreamUncertainty, drifted
-from ..belief import Belief, deferred
+from ...plant.uncertainty import StreamUncertainty
 from ..contract import Knowledge, Observation, counts_of
 from ..forecast import demographic_variance
 from .measurement import (
@@ -130,7 +125,6 @@ class StateSpace:
         self._drifting = [k for k, doubt in enumerate(self.doubts) if doubt.drift]
         self.noises = 2 + len(self._drifting) + self.uncertainty.demographic
         """The number of noises in a day: its transmission, each drift, and the removals."""
-        self._lags = self.reporting.delay.mean, self.reporting.every / 2
         self._measurements: dict[tuple[int, int, int], Measurement | None] = {}
 
     @classmethod
@@ -234,46 +228,6 @@ class StateSpace:
         logs = ca.log(ca.fmax(ca.vertcat(*counted), 0) + _NOBODY / self.model.population)
         return ca.vertcat(ca.log(ca.fmax(x, 0) + _FLOOR), rest, logs)
 
-    def belief(
-        self,
-        centre: Floats,
-        samples: Callable[[], Floats],
-        day: int,
-        level: AnyLevel,
-        notes: tuple[tuple[int, str], ...],
-    ) -> Belief:
-        """Give the belief that a central vector stands for. `samples` gives equally likely ones."""
-        names, learnt = self._learnt_reporting, self._decoder.size - len(self._learnt_reporting)
-        values, (delay, wait) = self._decoder.at(centre), self._lags
-        if "delay" in names:
-            delay = float(values[learnt + list(names).index("delay")])
-        return deferred(
-            partial(self._drawn, samples, values),
-            model=self.model,
-            day=day,
-            state=values[: self.shares],
-            parameters=values[self.shares : learnt],
-            level=level,
-            uncertainty=self.uncertainty,
-            notes=notes,
-            lag=delay + wait,
-        )
-
-    def _drawn(
-        self, samples: Callable[[], Floats], centre: Floats
-    ) -> tuple[Floats, Floats, dict[str, Floats]]:
-        """Give a belief's samples of the state, of the parameters and of the reporting."""
-        cores, names = rows(samples().T[: self.core]), self._learnt_reporting
-        count, learnt = cores.shape[1], len(centre) - len(names)
-        x, p = np.empty((count, self.shares)), np.empty((count, learnt - self.shares))
-        reporting = np.empty((len(names), 1 + count))
-        _decode(self._lane_decoder.address, cores, centre, x, p, reporting)
-        return x, p, {name: reporting[k] for k, name in enumerate(names)}
-
-    def shares_at(self, vector: Floats) -> Floats:
-        """Give the state that a vector stands for."""
-        return self._decoder.at(vector)[: self.shares]
-
     def counts(self, observation: Observation) -> Iterator[Report]:
         """Give a day's reports, leaving out those from which nothing can be learnt."""
         for k, value in enumerate(counts_of(observation, self.reporting)):
@@ -347,50 +301,6 @@ class StateSpace:
         given = e.arguments._replace(x=ca.vertcat(e.x, e.p, rest, totals), p=ca.SX.sym("unused"))
         return before, Native.of(given, fresh)
 
-    @built_once
-    def _learnt_reporting(self) -> dict[str, tuple[int, str]]:
-        """The names under which a belief gives them. A parameter of the model keeps its own."""
-        found = {
-            quantity_name(what, channel): (k, what)
-            for k, (channel, place) in enumerate(zip(self.channels, self.places, strict=True))
-            for what, learnt in (
-                ("ascertainment", max(place.ascertainment_score, place.logit_shift) != KNOWN),
-                ("delay", place.delay_score != KNOWN),
-            )
-            if learnt
-        }
-        return {name: found[name] for name in found if name not in self.model.parameter_names}
-
-    @built_once
-    def _decoder(self) -> Native:
-        return Native.of(*self._decoding())
-
-    @built_once
-    def _lane_decoder(self) -> Native:
-        return Native.for_lanes(*self._decoding())
-
-    def _decoding(self) -> tuple[Arguments, Symbol]:
-        """Give a core's shares, parameters and reporting."""
-        arguments = Arguments.of_sizes(self.core, 1, 1)
-        values = []
-        for k, what in self._learnt_reporting.values():
-            channel = self.channels[k]
-            doubt = self.doubts[k]
-            place = self.places[k]
-            core = arguments.x
-            if what == "delay" and doubt.delay:
-                values.append(doubt.delay.value(channel.delay.mean, core[place.delay_score]))
-                continue
-            value = ca.SX(channel.ascertainment)
-            if doubt.ascertainment:
-                value = ca.fmin(
-                    doubt.ascertainment.value(value, core[place.ascertainment_score]), 1
-                )
-            if place.logit_shift != KNOWN:
-                value = drifted(value, core[place.logit_shift], doubt.bounded, ca)
-            values.append(value)
-        return arguments, ca.vertcat(*self.decode(arguments.x), *values)
-
 
 @kernel
 def advance_cores(
@@ -438,33 +348,3 @@ def advance_rows(
             scratch[known + j] = sums[stepper.peaks + j]
         call(after, scratch, u, u, day + 1 - 1e-6, 0.0, result[row])
     return True
-
-
-@kernel
-def _decode(
-    decoder: int, cores: Floats, centre: Floats, x: Floats, p: Floats, reporting: Floats
-) -> None:
-    """Fill in each sample's shares, parameters and reporting, from cores as [entry, sample].
-
-    Each row of the reporting starts with its value in the decoded `centre`.
-    """
-    (core, count), shares, learnt = cores.shape, x.shape[1], len(centre) - len(reporting)
-    block, out = np.zeros((core, LANES)), np.empty((len(centre), LANES))
-    for first in range(0, count, LANES):
-        used = min(LANES, count - first)
-        for i in range(core):
-            if used == LANES:
-                copy(block[i], cores[i, first : first + LANES])
-            for lane in range(used % LANES):
-                block[i, lane] = cores[i, first + lane]
-        call(decoder, block, block, block, 0.0, 0.0, out)
-        for i in range(learnt):
-            part, column, own = (
-                (x[first:], i, out[i]) if i < shares else (p[first:], i - shares, out[i])
-            )
-            for lane in range(used):
-                part[lane, column] = own[lane]
-        for k in range(len(reporting)):
-            reporting[k, 0] = centre[learnt + k]
-            for lane in range(used):
-                reporting[k, 1 + first + lane] = out[learnt + k, lane]

@@ -13,6 +13,7 @@ import numpy as np
 from ...plant.numerics.arrays import Floats
 from ...plant.numerics.kernels import inlined, uncompiled
 from ...plant.reporting import CASES
+from .decoding import decoder_of
 from .measurement import KNOWN
 from .state_space import StateSpace
 
@@ -207,7 +208,7 @@ def _resized(space: StateSpace, centre: Floats, shift: float, channel: int) -> F
     if not shift:
         return move
     carriers = space.model.dynamics.structure.carriers
-    infected = math.log(space.shares_at(centre)[carriers].sum() + 1e-300)
+    infected = math.log(decoder_of(space).shares_at(centre)[carriers].sum() + 1e-300)
     move[space.model.dynamics.structure.transient] += max(centre[place.today] - infected, 0.0)
     infected = max(infected, centre[place.today])
     for other in space.places:
@@ -221,7 +222,7 @@ def _changed_transmission(space: StateSpace, centre: Floats) -> Floats:
     """Give the direction in which transmission changed some days ago."""
     cases = space.places[0]
     carriers = space.model.dynamics.structure.carriers
-    infected = space.shares_at(centre)[carriers].sum()
+    infected = decoder_of(space).shares_at(centre)[carriers].sum()
     turnover = min(math.exp(min(centre[cases.today], 0.0)) / (infected + 1e-300), 1.0)
     # The change is as old as it takes to be noticed.
     age = min(space.reporting.delay.mean + _REPORTS_TO_NOTICE, _OLDEST_CHANGE / max(turnover, 1e-9))
@@ -241,7 +242,7 @@ def _more_unseen(space: StateSpace, centre: Floats, suspect: int) -> Floats:
     ever = sorted(
         structure.reached(structure.carriers.tolist(), others) & others | {*structure.transient}
     )
-    shares = space.shares_at(centre)
+    shares = decoder_of(space).shares_at(centre)
     depletion = min(shares[ever].sum() / (shares[structure.exposed].sum() + 1e-300), 1.0)
     direction[ever], direction[structure.exposed] = 1.0, -depletion
     direction[space.transmission] = depletion

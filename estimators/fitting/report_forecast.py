@@ -8,6 +8,7 @@ import numpy as np
 from ...plant.controls import AnySchedule
 from ...plant.numerics.arrays import Floats
 from ..contract import Observation
+from ..filters.decoding import decoder_of
 from ..filters.ekf import Gaussian, square_root
 from ..filters.filter import FilterState
 from ..filters.measurement import LARGEST_LOG, log_expected
@@ -37,7 +38,7 @@ def forecast_reports(
     space = state.space
     vectors = _vectors(state)
     model = space.model
-    belief = space.belief(vectors[0], lambda: vectors, state.day, state.level, ())
+    belief = decoder_of(space).belief(vectors[0], lambda: vectors, state.day, state.level, ())
     states, parameters, dynamics = belief.state_samples, belief.parameter_samples, model.dynamics
     names = tuple(
         dict.fromkeys([*outputs, *(n for c in space.channels if not c.events for n in c.outputs)])

@@ -120,20 +120,6 @@ class Dynamics:
             level = self._lagged(states, parameters, self.controls.vector(level), day)
         return self.rt(states, parameters, level, day)
 
-    def signals(
-        self,
-        names: tuple[str, ...],
-        states: Floats,
-        parameters: Floats,
-        level: AnyLevel,
-        day: float,
-    ) -> Floats:
-        """Give [row, output], with Rt in one more column. One infection flow takes one pass."""
-        if len(self.structure.infections) == 1:
-            return self.once(_with_rt, names)(states, parameters, self.controls.vector(level), day)
-        given = states, parameters, level, day
-        return np.column_stack([self.outputs(names, *given), self.current_rt(*given)])
-
     def matrices(
         self, states: Floats, parameters: Floats, level: AnyLevel = 0.0, day: float | Floats = 0.0
     ) -> Floats:
@@ -228,10 +214,14 @@ class Dynamics:
         return len(self.structure.carriers) == 1 and self.has_one_route
 
     @built_once
-    def _matrix(self) -> Native:
+    def symbolic_matrix(self) -> Symbol:
+        """The next-generation matrix over the infection flows. With one flow, it is Rt."""
         pieces = self.equations.next_generation
-        matrix = ca.diag(pieces.susceptible) @ pieces.exposure[:, self.equations.entries.tolist()]
-        return self._compiled(matrix.T)
+        return ca.diag(pieces.susceptible) @ pieces.exposure[:, self.equations.entries.tolist()]
+
+    @built_once
+    def _matrix(self) -> Native:
+        return self._compiled(self.symbolic_matrix.T)
 
     @built_once
     def _exposure(self) -> Native:
@@ -268,13 +258,6 @@ class Dynamics:
 def _outputs(equations: Equations, names: tuple[str, ...]) -> Native:
     values = (equations.exact.outputs[name] for name in names)
     return Native.of(equations.arguments, ca.vertcat(ca.SX(0, 1), *values))
-
-
-def _with_rt(equations: Equations, names: tuple[str, ...]) -> Native:
-    pieces = equations.next_generation
-    rt = pieces.susceptible * pieces.exposure[int(equations.entries[0])]
-    rt = ca.substitute(rt, equations.u, equations.trace.lagged)
-    return Native.of(equations.arguments, ca.vertcat(*map(equations.exact.outputs.get, names), rt))
 
 
 def add_up(states: Floats, members: Ints) -> Floats:

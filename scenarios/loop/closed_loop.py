@@ -58,20 +58,20 @@ def yardstick(scenario: Scenario, name: str) -> Yardstick:
 
 
 class _BeliefsByDay(dict[tuple[str, ...], Floats]):
-    """The kept beliefs, as [kept run, day, estimate, name] for each set of names that they have
+    """The kept beliefs, as [kept run, day, name, estimate] for each set of names that they have
     had."""
 
     def __init__(self, runs: int, days: int) -> None:
         self._shape = runs, days + 1
 
     def __missing__(self, names: tuple[str, ...]) -> Floats:
-        return self.setdefault(names, np.full((*self._shape, len(ESTIMATES), len(names)), np.nan))
+        return self.setdefault(names, np.full((*self._shape, len(names), len(ESTIMATES)), np.nan))
 
     def by_name(self) -> dict[str, Floats]:
         found = dict.fromkeys(TRACKED, np.full((*self._shape, len(ESTIMATES)), np.nan))
         for names, values in self.items():
             for place, name in enumerate(names):
-                found[name] = np.fmax(found.get(name, np.nan), values[..., place])
+                found[name] = np.fmax(found.get(name, np.nan), values[:, :, place])
         return found
 
 

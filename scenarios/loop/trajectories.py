@@ -19,20 +19,18 @@ ESTIMATES = ("low", "centre", "high")
 _COVERAGE = 0.9
 
 
-def estimates(
-    belief: Belief, outputs: Sequence[str] = ()
-) -> tuple[tuple[str, ...], tuple[Floats, ...]]:
-    """Give the tracked names, and their values for each of the `ESTIMATES`."""
-    names, dynamics, learnt = _outputs(*outputs), belief.model.dynamics, belief.reporting
-    when = dynamics.controls.vector(belief.level), belief.day
-    centre = dynamics.signals(names, belief.state, belief.parameters, *when)[0]
-    samples = dynamics.signals(names, belief.state_samples, belief.parameter_samples, *when)
-    if learnt:
-        centre = np.append(centre, [each[0] for each in learnt.values()])
-        samples = np.column_stack([samples, *(each[1:] for each in learnt.values())])
-    samples.sort(axis=0)
-    outside = beyond(len(samples), _COVERAGE)
-    return (*names, "Rt", *learnt), (samples[outside], centre, samples[-1 - outside])
+def estimates(belief: Belief, outputs: Sequence[str] = ()) -> tuple[tuple[str, ...], Floats]:
+    """Give the tracked names, and a row of `ESTIMATES` for each."""
+    names, values = belief._signals(_outputs(*outputs))
+    values[:, 1:].sort()
+    return names, values.take(_places(values.shape[1] - 1), axis=1)
+
+
+@cache
+def _places(samples: int) -> Ints:
+    """Say where the `ESTIMATES` stand, in a row that has the centre and then sorted samples."""
+    outside = beyond(samples, _COVERAGE)
+    return np.array((1 + outside, 0, samples - outside))
 
 
 @cache

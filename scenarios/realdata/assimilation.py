@@ -144,8 +144,7 @@ class Assimilation:
                 self.filter_state = self._filter.update(self.filter_state, observation)
                 policy_run.observe(self._as_expected(observation, awaited))
             expected = fitted(self.filter_state, observation)
-            names, values = estimates(self._believed(), self.capped)
-            believed = dict(zip(names, np.transpose(values), strict=True))
+            believed = dict(zip(*estimates(self._believed(), self.capped), strict=True))
             row = [
                 value
                 for each in setup.records
