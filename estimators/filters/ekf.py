@@ -9,7 +9,7 @@ import numpy as np
 from ...plant.controls import AnyLevel
 from ...plant.numerics.arrays import Floats, Ints
 from ...plant.numerics.integrator import Stepper
-from ...plant.numerics.kernels import inner, innermost, kernel, long_loops
+from ...plant.numerics.kernels import innermost, kernel, long_loops
 from ..contract import Days
 from ..forecast import fixed_scores
 from .counts import LEAST_VARIANCE, posterior
@@ -154,7 +154,7 @@ class _Room(NamedTuple):
     half: Floats
 
 
-@inner
+@kernel
 def _room(space: _Coordinates, size: int) -> _Room:
     nudged, fresh = space.core + space.noises, len(space.fresh)
     count = 1 + nudged + 2 * len(space.ascertainment_scores)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...plant.numerics.arrays import Floats, Ints
-from ...plant.numerics.kernels import inner, innermost, kernel
+from ...plant.numerics.kernels import innermost, kernel
 from ...plant.uncertainty import MOST_DRIFTING
 
 _WIDEST, _SPACING = 3.5, 0.125
@@ -69,7 +69,7 @@ def packed(measurements: list[Measurement | None]) -> Measurements:
     return Measurements(places, numbers, np.concatenate(weights))
 
 
-@inner
+@kernel
 def unpacked(measurements: Measurements, row: int) -> Measurement:
     """Take one out again."""
     today, delay, ascertainment, shift, first, scores, lags = measurements.places[row]

@@ -21,7 +21,7 @@ from ...plant.controls import AnyLevel
 from ...plant.numerics.arrays import Floats, Symbol
 from ...plant.numerics.demographic import OUTSIDE
 from ...plant.numerics.integrator import STUCK_AT, Stepper, hold, workspace
-from ...plant.numerics.kernels import inner, innermost, kernel, uncompiled
+from ...plant.numerics.kernels import innermost, kernel, uncompiled
 from ...plant.numerics.native import Arguments, Native, call
 from ...plant.numerics.random import daily_factor
 from ...plant.numerics.slots import TRANSMISSION
@@ -312,7 +312,7 @@ def advance_cores(
     return result, room[2]
 
 
-@inner
+@kernel
 def stepping_room(code: DayCode) -> tuple[Floats, Floats, Floats]:
     """Make the scratch memory that `advance_rows` takes."""
     stepper = code.stepper

@@ -12,7 +12,7 @@ import numpy as np
 
 from .arrays import Flags, Floats, Ints
 from .integrator import STUCK_AT, count_work, piece
-from .kernels import inner
+from .kernels import kernel
 from .native import call
 from .random import binomial, mix, normal, poisson
 
@@ -49,7 +49,7 @@ def whole(states: Floats, population: int, infected: Ints) -> Floats:
     return np.asarray(people / population)
 
 
-@inner
+@kernel
 def walk_whole_people(
     model: WholePeople,
     x: Floats,
@@ -98,7 +98,7 @@ def walk_whole_people(
         now, part = until, part + 1
 
 
-@inner
+@kernel
 def _move(
     model: WholePeople, flow: int, share: float, score: float, people: Floats, expected: Floats
 ) -> float:

@@ -15,7 +15,7 @@ import numpy as np
 
 from .arrays import Floats
 from .interrupts import poll
-from .kernels import inlined, inner, innermost, kernel
+from .kernels import inlined, innermost, kernel
 from .native import call, row_of
 from .steppers import SMALLEST
 
@@ -57,7 +57,7 @@ class Stepper(NamedTuple):
     """The loosest tolerance at which steps still resolve the model's switches."""
 
 
-@inner
+@kernel
 def workspace(stepper: Stepper, compartments: int) -> Floats:
     """Scratch memory for a step's results, and a last number that counts the work done."""
     return np.zeros(compartments + stepper.totals + 4 * stepper.peaks + 2)

@@ -8,12 +8,14 @@ import hashlib
 import inspect
 import re
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, cached_property, update_wrapper
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
-import numba
 from numba.core import codegen, compiler
+from numba.core.ccallback import CFunc
+from numba.core.registry import CPUDispatcher
 
 from .cache import cache_for
 
@@ -57,6 +59,25 @@ def _set_linkage(module: Any, linkage: str) -> None:
             function.linkage = linkage
 
 
+class _Typing:
+    """Numba's typing, which here remembers each call's signature within one kernel.
+
+    Type inference goes through a kernel several times, and would work them all out in each round.
+    """
+
+    def __init__(self, context: Any) -> None:
+        self._context, self._known = context, dict[Any, Any]()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context, name)
+
+    def resolve_function_type(self, function: Any, args: Any, keywords: Any) -> Any:
+        key = function, tuple(args), tuple(dict(keywords).items())
+        if self._known.get(key) is None:
+            self._known[key] = self._context.resolve_function_type(function, args, keywords)
+        return self._known[key]
+
+
 class _Compiler(compiler.Compiler):  # type: ignore[misc]
     def define_pipelines(self) -> Any:
         (pipeline,) = super().define_pipelines()
@@ -69,31 +90,45 @@ class _Compiler(compiler.Compiler):  # type: ignore[misc]
         self.state.library = code = kind(self.state.targetctx.codegen(), function.__qualname__)
         code.long_loops = hasattr(function, "long_loops")
         code.enable_object_caching()
+        self.state.typingctx = _Typing(self.state.typingctx)
         return super().compile_extra(function)
 
 
-_compiled = partial(numba.njit, no_cfunc_wrapper=True, pipeline_class=_Compiler)
-_linked = partial(_compiled, no_cpython_wrapper=True)
+class _Kernel(CPUDispatcher):  # type: ignore[misc]
+    """A kernel as Python calls it. Other kernels get a twin, which compiles in far less time."""
+
+    def __init__(self, function: Any, **as_part: Any) -> None:
+        options = {"nopython": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
+        super().__init__(function, {}, options | {"nogil": True}, _Compiler)
+        self._as_part = options | as_part | {"no_cpython_wrapper": True}
+        self._cache = cache_for(_named_by_sources(function))
+
+    @cached_property
+    def _twin(self) -> Any:
+        function = FunctionType(self.py_func.__code__, self.py_func.__globals__)
+        update_wrapper(function, self.py_func).__qualname__ += "_part"
+        twin = CPUDispatcher(function, {}, self._as_part, _Compiler)
+        twin._cache = cache_for(function)
+        return twin
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self._twin._numba_type_
 
 
 def kernel(function: F) -> F:
     """Compile a loop with Numba on first use, and keep it on disk where a folder allows."""
-    return cast(F, with_sources(function, partial(_compiled, nogil=True)))
-
-
-def inner(function: F) -> F:
-    """Declare a kernel that only other kernels call, which takes far less time to compile."""
-    return cast(F, with_sources(function, _linked))
+    return cast(F, _Kernel(function))
 
 
 def innermost(function: F) -> F:
-    """Declare an inner kernel that makes no arrays, so that it need not count references."""
-    return cast(F, with_sources(function, partial(_linked, _nrt=False)))
+    """Declare a kernel that makes no arrays, so that inside others it need not count references."""
+    return cast(F, _Kernel(function, _nrt=False))
 
 
 def inlined(function: F) -> F:
     """Declare an innermost kernel that is so often called that each caller gets a copy of it."""
-    return cast(F, with_sources(function, partial(_linked, _nrt=False, forceinline=True)))
+    return cast(F, _Kernel(function, _nrt=False, forceinline=True))
 
 
 def long_loops(function: F) -> F:
@@ -102,13 +137,20 @@ def long_loops(function: F) -> F:
     return function
 
 
-def with_sources(function: Callable[..., Any], decorator: Callable[..., Any]) -> Any:
-    """A function under one of Numba's decorators, cached by the digest of its sources."""
-    # Numba names its cache files after the function.
-    function.__qualname__ += "_" + sources_digest(Path(inspect.getfile(function)))
-    compiled = decorator(error_model="numpy")(function)
-    compiled._cache = cache_for(function)
+def callback(function: Callable[..., Any], signature: Any) -> Any:
+    """Compile a function now, so that machine code can call it by its `address`."""
+    compiled = CFunc(
+        function, (signature.args, signature.return_type), {}, {"error_model": "numpy"}
+    )
+    compiled._cache = cache_for(_named_by_sources(function))
+    compiled.compile()
     return compiled
+
+
+def _named_by_sources(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Put the digest of its sources into a function's name, after which Numba names its files."""
+    function.__qualname__ += "_" + sources_digest(Path(inspect.getfile(function)))
+    return function
 
 
 def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -16,7 +16,7 @@ import numpy as np
 from . import integrator
 from .arrays import Floats, Symbol
 from .integrator import STUCK_AT, Stepper, count_work, step_factor, workspace
-from .kernels import inlined, inner, innermost
+from .kernels import inlined, innermost, kernel
 from .llvm_text import LANES
 from .native import Arguments, Native, call
 from .steppers import SMALLEST, Sizes
@@ -78,7 +78,7 @@ def _block_after(arguments: Arguments, stepped: Symbol, sizes: Sizes) -> Symbol:
     return ca.vertcat(shares, highest, sums + added, error)
 
 
-@inner
+@kernel
 def new_block(stepper: Stepper, shares: int, parameters: int, controls: int) -> Block:
     """Make room for `LANES` states."""
     entries, stuck = shares + stepper.peaks + stepper.totals + 1, np.empty(LANES)
@@ -95,7 +95,7 @@ def new_block(stepper: Stepper, shares: int, parameters: int, controls: int) -> 
     )
 
 
-@inner
+@kernel
 def aligned(rows: int, columns: int) -> Floats:
     """Make a matrix of zeros, of which no vector straddles two lines of the cache."""
     memory = np.zeros(rows * columns + _CACHE_LINE // 8)

@@ -14,11 +14,10 @@ import llvmlite.binding as llvm
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
 from .arrays import Floats, Symbol
-from .kernels import inner, kernel, with_sources
+from .kernels import callback, kernel
 from .llvm_text import PROCESSOR, bound_call, translate, translate_for_lanes
 from .symbols import symbolic_work
 
@@ -164,7 +163,7 @@ def rows(array: Floats) -> Floats:
     return array if ndim == 2 else array.reshape(-1, array.shape[-1])
 
 
-@inner
+@kernel
 def row_of(matrix: Floats, row: int) -> Floats:
     """A matrix's row, or its only one."""
     return matrix[row if len(matrix) > 1 else 0]  # type: ignore[no-any-return]
@@ -188,10 +187,7 @@ def _at(address: int, x: Floats, p: Floats, u: Floats, t: float, h: float, out: 
 def _callback(loop: Callable[..., None]) -> Any:
     vector, context = numba.types.CPointer(numba.float64), numba.types.CPointer(numba.int64)
     signature = numba.void(context, vector, vector, vector, numba.float64, numba.float64, vector)
-    given = {"sig": (signature.args, signature.return_type), "locals": {}}
-    callback = with_sources(loop, lambda **options: partial(CFunc, **given, options=options))
-    callback.compile()
-    return callback
+    return callback(loop, signature)
 
 
 @cache

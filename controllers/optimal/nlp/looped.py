@@ -13,7 +13,7 @@ import numba
 import numpy as np
 
 from ....plant.numerics.arrays import Floats, Ints, Symbol
-from ....plant.numerics.kernels import inlined, inner, innermost, uncompiled
+from ....plant.numerics.kernels import inlined, innermost, kernel, uncompiled
 from ....plant.numerics.lanes import aligned
 from ....plant.numerics.llvm_text import REORDERED
 from ....plant.numerics.native import Arguments, Native, call
@@ -129,7 +129,7 @@ def _stage(context_: Any, z: Any, p: Any, u: Any, start: float, days: float, out
     _follow(context, _VALUE, numba.carray(z, 1), given, work, out)
 
 
-@inner
+@kernel
 def _set_adjoints(context: Ints, weights: Floats, half: float, work: Floats) -> None:
     """Give each node at which a Hessian is taken the weights of its values."""
     size, onward = context[_SIZE], 0.0

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 
+from epiloop.controllers import towards
 from epiloop.estimators import EKF, Particle
 from epiloop.scenarios import Policy, Scenario
 from epiloop.scenarios.loop.closed_loop import Loop
@@ -20,7 +21,7 @@ LAG = {"response": {"lag": 7}}
     ],
 )
 def test_the_quick_signals_are_those_of_the_samples(name, changes, estimator, outputs):
-    policy = Policy(lambda belief: 0.4, estimator)
+    policy = Policy(lambda belief, situation: towards(situation, 0.5), estimator)
     loop = Loop(Scenario.load(name, changes).replace(policies={"p": policy}), "p", range(1), 0)
     loop.begin()
     loop.decide()
