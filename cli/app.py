@@ -3,8 +3,10 @@
 Nothing heavy is imported until a command runs, so that `--help` answers at once.
 """
 
+import atexit
 import contextlib
 import gc
+import io
 import logging
 import os
 import sys
@@ -34,6 +36,7 @@ from .terminal import say
 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 """New objects between two garbage collections: some tens of megabytes."""
+_COLLECTIONS_BETWEEN_FULLER_ONES = 30
 
 app = typer.Typer(
     add_completion=False,
@@ -82,6 +85,8 @@ def _options(
 def main(arguments: list[str] | None = None) -> None:
     """Run the command line, and exit with its status."""
     os.environ.setdefault("MPLBACKEND", "agg")
+    atexit.unregister(_leave_quickly)
+    atexit.register(_leave_quickly)
     with contextlib.suppress(AttributeError):
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
@@ -118,11 +123,21 @@ def _announcing() -> Iterator[None]:
 def _seldom_collecting() -> Iterator[None]:
     """Collect garbage seldom: importing and compiling make millions of objects that stay in use."""
     usual = gc.get_threshold()
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS, _COLLECTIONS_BETWEEN_FULLER_ONES)
     try:
         yield
     finally:
         gc.set_threshold(*usual)
+
+
+def _leave_quickly() -> None:
+    """Spare the interpreter its last collections, which take up to a second.
+
+    They are still needed if a user's code has left a file open, whose end would be lost.
+    """
+    files = (each for each in gc.get_objects() if type(each) is io.FileIO and not each.closed)
+    if not any(each.writable() and each.closefd for each in files):
+        gc.freeze()
 
 
 def _warn(message: Warning | str, *_: Any, **__: Any) -> None:

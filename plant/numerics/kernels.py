@@ -101,7 +101,12 @@ class _Kernel(CPUDispatcher):  # type: ignore[misc]
         options = {"nopython": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
         super().__init__(function, {}, options | {"nogil": True}, _Compiler)
         self._as_part = options | as_part | {"no_cpython_wrapper": True}
-        self._cache = cache_for(_named_by_sources(function))
+        _named_by_sources(function)
+
+    def compile(self, signature: Any) -> Any:
+        if not self.signatures:  # the search for a folder would slow down every import
+            self._cache = cache_for(self.py_func)
+        return super().compile(signature)
 
     @cached_property
     def _twin(self) -> Any:

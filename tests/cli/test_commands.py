@@ -1,5 +1,8 @@
+import gzip
 import json
 import shlex
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -188,3 +191,24 @@ def test_benchmark_ranks_a_users_policy_among_the_built_in_ones(command):
 def test_the_command_works_off_the_main_thread(command, scenario):
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(command, "run", scenario).result().status == 0
+
+
+LEAVES_A_FILE_OPEN = """
+import gzip
+
+LOG = gzip.open("log.gz", "wt")
+
+
+def rule(belief):
+    print(belief.day, file=LOG)
+    return 0.0
+"""
+
+
+def test_a_file_that_a_policy_leaves_open_is_still_written_in_full(tmp_path):
+    (tmp_path / "mine.py").write_text(LEAVES_A_FILE_OPEN)
+    own = 'policies.own = { controller = "mine.py:rule", estimator = "perfect" }'
+    (tmp_path / "s.toml").write_text(SCENARIO.split("policies.")[0] + own)
+    command = [sys.executable, "-c", "from epiloop.cli import main; main()", "run", "s.toml"]
+    subprocess.run([*command, "--workers", "1"], cwd=tmp_path, check=True, capture_output=True)
+    assert gzip.decompress((tmp_path / "log.gz").read_bytes()).split()[-3:] == [b"56"] * 3
