@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from inspect import getattr_static
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
@@ -84,6 +85,22 @@ class Optimal(Planner):
     """Caps on outputs at the end of the horizon alone."""
     margin: Annotated[Share, Field(lt=1)] = 0.0
     """It plans for the goal's caps lowered by this share."""
+
+    __methods__: ClassVar[dict[str, Any]] = {}
+    """A subclass's methods and properties that have an option's name. Pydantic would make each the
+    option's default, so they are noted before it does, and put back in the option's place."""
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        own = {name: getattr_static(cls, name, None) for name in ("smooth", "end_caps", "margin")}
+        cls.__methods__ = {name: each for name, each in own.items() if hasattr(each, "__get__")}
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
+        super().__pydantic_init_subclass__(**keywords)
+        for name, method in cls.__methods__.items():
+            cls.model_fields.pop(name, None)
+            setattr(cls, name, method)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -214,7 +231,8 @@ class Optimal(Planner):
         subclasses = type(self).__mro__[: type(self).__mro__.index(Optimal)]
         declared = any(option in annotated_names(kind) for kind in subclasses)
         used = any("plan" in vars(kind) or option in names_read(kind) for kind in subclasses)
-        return None if declared and used else getattr(self, option)
+        is_option = option in type(self).model_fields and not (declared and used)
+        return getattr(self, option) if is_option else None
 
     def _guarded_risk(self) -> float | None:
         return None

@@ -211,4 +211,4 @@ def test_a_file_that_a_policy_leaves_open_is_still_written_in_full(tmp_path):
     (tmp_path / "s.toml").write_text(SCENARIO.split("policies.")[0] + own)
     command = [sys.executable, "-c", "from epiloop.cli import main; main()", "run", "s.toml"]
     subprocess.run([*command, "--workers", "1"], cwd=tmp_path, check=True, capture_output=True)
-    assert gzip.decompress((tmp_path / "log.gz").read_bytes()).split()[-3:] == [b"56"] * 3
+    assert gzip.decompress((tmp_path / "log.gz").read_bytes()).split()[-3:] == [b"42", b"49", b"56"]

@@ -174,6 +174,31 @@ def test_a_subclass_with_code_of_its_own_keeps_its_own_meaning_of_an_option():
     assert runs["peak"].tolist() == pytest.approx([0.05, 0.05, 0.025], rel=0.01)
 
 
+class OwnMethods(MPC):
+    def smooth(self, level):
+        return level / 2
+
+    @property
+    def margin(self):
+        return "wide"
+
+    @staticmethod
+    def end_caps():
+        return 3
+
+
+class Heir(OwnMethods):
+    pass
+
+
+@pytest.mark.parametrize("kind", [OwnMethods, Heir])
+def test_a_subclass_may_have_a_method_or_property_with_an_options_name(kind):
+    own = kind().replace(horizon=70)
+    assert (own.smooth(1), own.margin, own.end_caps()) == (0.5, "wide", 3)
+    assert own.plan(BELIEF, NOW).schedule == MPC(horizon=70).plan(BELIEF, NOW).schedule
+    assert MPC(margin=0.1).margin == 0.1
+
+
 @pytest.mark.filterwarnings("ignore:Field name")
 def test_a_subclass_may_have_an_option_called_problem():
     class Labelled(MPC):
