@@ -7,10 +7,10 @@ import numpy as np
 from scipy import special
 
 from ..plant.numerics.arrays import Floats
-from ..plant.numerics.kernels import kernel, uncompiled
+from ..plant.numerics.kernels import inlined, uncompiled
 
 
-@kernel
+@inlined
 def log_likelihood(count: float, dispersion: float, log_mean: float) -> float:
     """Less the terms that do not depend on the mean. Uncompiled, it takes arrays and symbols."""
     gap = log_mean - np.log(dispersion)

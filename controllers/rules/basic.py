@@ -20,7 +20,7 @@ from ..contract import (
     check_level,
     model_of,
 )
-from ..goal import Amount, Goal, as_share
+from ..goal import Amount, Goal, Limits, as_share
 
 Changes = tuple[tuple[NonNegative, Level], ...]
 if TYPE_CHECKING:
@@ -124,9 +124,12 @@ class Threshold(Planner):
             model.dynamics.equations.output_name(self.output)
 
     def plan(self, belief: Belief, situation: Situation) -> AnyLevel:
-        limits = situation.goal.limits(belief.model)
-        on, off = self._marks(belief.model.population)
-        value = belief[belief.model.dynamics.equations.output_name(self.output)]
+        known: dict[Limits, tuple[str, float, float]] = self._once(dict)
+        if (limits := situation.goal.limits(model := belief.model)) not in known:
+            output = model.dynamics.equations.output_name(self.output)
+            known[limits] = output, *self._marks(model.population)
+        output, on, off = known[limits]
+        value = belief[output]
         if value >= on or (value > off and limits.any_measures(situation.level)):
             levels = limits.highest_at(situation.day)
             if self.level is not None:

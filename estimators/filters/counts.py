@@ -46,10 +46,11 @@ def posterior(
 
     top = log_likelihood(count, dispersion, mode) - (mode - mean) ** 2 / (2 * variance)
     mass = first = second = 0.0
+    width, steepness = 1 / math.sqrt(curvature), 1 / (2 * variance)
     for i in range(len(_NODES)):
-        offset = _NODES[i] / math.sqrt(curvature)
+        offset = _NODES[i] * width
         height = log_likelihood(count, dispersion, mode + offset)
-        height -= (mode + offset - mean) ** 2 / (2 * variance)
+        height -= (mode + offset - mean) ** 2 * steepness
         weight = _WEIGHTS[i] * math.exp(min(height - top, 0.0) + _NODES[i] ** 2 / 2)
         mass, first, second = mass + weight, first + weight * offset, second + weight * offset**2
     shift = first / mass

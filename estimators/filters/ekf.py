@@ -9,7 +9,9 @@ import numpy as np
 from ...plant.controls import AnyLevel
 from ...plant.numerics.arrays import Floats, Ints
 from ...plant.numerics.integrator import Stepper
-from ...plant.numerics.kernels import innermost, kernel, long_loops
+from ...plant.numerics.kernels import innermost, kernel, long_loops, uncompiled
+from ...plant.numerics.llvm_text import WIDTH
+from ...plant.numerics.vectors import aligned, combine, copy, fill, padded
 from ..contract import Days
 from ..forecast import fixed_scores
 from .counts import LEAST_VARIANCE, posterior
@@ -24,15 +26,25 @@ _SECOND_ORDER_VARIANCE = 2 * 10.0
 """A second-order term's variance is twice its mean squared, and its error persists for ten days."""
 _RANK = 1e-10
 """A variance that has fallen to this share of itself in a Cholesky step is only rounding."""
+_padded = uncompiled(padded)
 
 
 _Moments = tuple[Floats, Floats]
-"""A mean and a covariance, inside a kernel."""
+"""A `Gaussian`, inside a kernel."""
 
 
 class Gaussian(NamedTuple):
     mean: Floats
-    covariance: Floats
+    rows: Floats
+    """Those of the covariance, `padded` with zeros."""
+
+    @classmethod
+    def of(cls, mean: Floats, covariance: Floats) -> "Gaussian":
+        return cls(mean, np.pad(covariance, ((0, 0), (0, _padded(len(mean)) - len(mean)))))
+
+    @property
+    def covariance(self) -> Floats:
+        return self.rows[:, : len(self.mean)]
 
 
 class _Coordinates(NamedTuple):
@@ -71,21 +83,20 @@ class EKF(Filter):
         if type(self) is not EKF:  # a subclass may do anything with a day
             return []
         space, rng, start, innovations, day, level, changed_on, surprises, notes = state
-        controls, size = space.model.dynamics.controls, len(start.mean)
-        history = np.empty((len(days.counts) if daily else 2, size + 1, size))
-        trends = np.zeros(2 * len(innovations))
+        controls, trends = space.model.dynamics.controls, np.zeros(2 * len(innovations))
         for k, each in enumerate(innovations):
             trends[k] = each.trend
-        given = start.mean, start.covariance, history, trends, controls.vector(level)
-        settings = day, changed_on, self.adaptive
-        count, changed_on = _filter(_packed(space), *given, days.levels, days.counts, settings)
+        given = *start, trends, controls.vector(level), days.levels, days.counts
+        settings = day, changed_on, self.adaptive, len(days.counts) if daily else 2
+        history, (count, changed_on) = _filter(_packed(space), *given, settings)
         found, heard, states = trends.tolist(), list(innovations), []
         for k in range(len(heard)):
             if found[len(heard) + k]:
                 heard[k] = Innovations(found[k], 0, True)
         for row in range(0 if daily or not count else count - 1, count):
             own, level = history[row % len(history)], controls.level(days.levels[row])
-            known = space, rng, Gaussian(own[-1], own[:-1]), tuple(heard), day + row + 1, level
+            distribution = Gaussian(own[-1, : len(start.mean)], own[:-1])
+            known = space, rng, distribution, tuple(heard), day + row + 1, level
             states.append(FilterState(*known, changed_on, surprises, notes))
         return states
 
@@ -100,14 +111,14 @@ class EKF(Filter):
         after: tuple[float, float],
         rng: np.random.Generator,
     ) -> Gaussian:
-        mean, covariance = distribution.mean.copy(), distribution.covariance.copy()
+        mean, covariance = distribution.mean.copy(), distribution.rows.copy()
         _condition(mean, covariance, before.detail.copy(), before.mean, before.variance, *after)
         return Gaussian(mean, covariance)
 
     def _widen(
         self, distribution: Gaussian, shift: Floats, spreads: Floats, rng: np.random.Generator
     ) -> Gaussian:
-        return Gaussian(distribution.mean + shift, distribution.covariance + spreads.T @ spreads)
+        return Gaussian.of(distribution.mean + shift, distribution.covariance + spreads.T @ spreads)
 
     def _centre(self, distribution: Gaussian) -> Floats:
         return distribution.mean
@@ -125,7 +136,7 @@ def _scores_by_entry(size: int) -> Floats:
 def _prior(space: StateSpace) -> Gaussian:
     axes = np.eye(space.unknowns)
     slopes = (space.initial(axes) - space.initial(-axes)) / 2
-    return Gaussian(space.initial(np.zeros((1, len(axes))))[0], slopes.T @ slopes)
+    return Gaussian.of(space.initial(np.zeros((1, len(axes))))[0], slopes.T @ slopes)
 
 
 @lru_cache(maxsize=16)
@@ -162,9 +173,8 @@ def _room(space: _Coordinates, size: int) -> _Room:
     for i in range(space.noises):
         noise[1 + space.core + i, i] = _NUDGE
     rows = np.empty((count, space.core)), noise, np.empty((count, fresh))
-    return _Room(
-        *rows, stepping_room(space.code), np.empty((fresh, nudged)), np.empty((fresh, size))
-    )
+    matrices = np.empty((fresh, nudged)), aligned(fresh, padded(size))
+    return _Room(*rows, stepping_room(space.code), *matrices)
 
 
 @kernel
@@ -172,12 +182,31 @@ def _filter(
     packed: tuple[Any, ...],
     mean: Floats,
     covariance: Floats,
-    history: Floats,
     trends: Floats,
     level: Floats,
     levels: Floats,
     counts: Floats,
-    settings: tuple[int, int, bool],
+    settings: tuple[int, int, bool, int],
+) -> tuple[Floats, tuple[int, int]]:
+    """Give a history with as many places as the last setting says, and what `_go_through` does."""
+    (stepper, code, rest, tables), (size, width), places = packed, covariance.shape, settings[3]
+    day_code = DayCode(Stepper(*stepper), code[0], code[1], code[2], code[3], code[4])
+    space = _Coordinates(day_code, rest[0], rest[1], rest[2], rest[3])
+    history = aligned(places * (size + 1), width).reshape(places, size + 1, width)
+    scratch = aligned(np.int64(4), width)
+    memory = history, trends, _room(space, size), np.empty(counts.shape[1]), scratch
+    start, days = (mean, covariance), (level, levels, counts)
+    return history, _go_through(space, Measurements(*tables), start, days, memory, settings)
+
+
+@innermost
+def _go_through(
+    space: _Coordinates,
+    measurements: Measurements,
+    start: _Moments,
+    days: tuple[Floats, Floats, Floats],
+    memory: tuple[Floats, Floats, _Room, Floats, Floats],
+    settings: tuple[int, int, bool, int],
 ) -> tuple[int, int]:
     """Do what `update` does for each day without a surprise, and say how many those were.
 
@@ -185,16 +214,11 @@ def _filter(
     mean below, goes into the next place of `history`, round and round. `trends` has that of each
     channel's innovations, and then a place for each that is set to 1 if it reports.
     """
-    (first, changed_on, adaptive), (stepper, code, rest, tables) = settings, packed
-    day_code = DayCode(Stepper(*stepper), code[0], code[1], code[2], code[3], code[4])
-    space, measurements = (
-        _Coordinates(day_code, rest[0], rest[1], rest[2], rest[3]),
-        Measurements(*tables),
-    )
-    channels, room = counts.shape[1], _room(space, len(mean))
-    scores, scratch = np.empty(channels), np.empty((4, len(mean)))
+    (mean, covariance), (level, levels, counts) = start, days
+    (history, trends, room, scores, scratch), channels = memory, counts.shape[1]
+    first, changed_on, adaptive, places = settings
     for row in range(len(counts)):
-        later, spread = history[row % len(history), -1], history[row % len(history), :-1]
+        later, spread = history[row % places, -1, : len(mean)], history[row % places, :-1]
         today, tomorrow = (mean, covariance), (later, spread)
         if not _forecast_into(space, today, levels[row], float(first + row), room, tomorrow):
             return row, changed_on
@@ -224,7 +248,7 @@ def _forecast(
 ) -> tuple[Floats, Floats, Floats]:
     """Give the mean and covariance a day later. If the model gets stuck, also the cores that it
     had."""
-    room, later, spread = _room(space, len(mean)), np.empty_like(mean), np.empty_like(covariance)
+    room, later, spread = _room(space, len(mean)), np.empty(len(mean)), np.zeros(covariance.shape)
     done = _forecast_into(space, (mean, covariance), u, day, room, (later, spread))
     return later, spread, room.cores[: 0 if done else len(room.cores)]
 
@@ -264,22 +288,20 @@ def _expect(
 ) -> tuple[float, float, Floats]:
     """Give the mean and variance of a count's log expectation, and its covariance with each
     entry."""
-    linked, scratch = np.empty(len(mean)), np.empty((3, len(mean)))
+    linked, scratch = np.empty(padded(len(mean))), np.empty((3, len(mean)))
     expected, variance = _expect_into(measurement, mean, covariance, scratch, linked)
     return expected, variance, linked
 
 
 @innermost
-@long_loops
 def _expect_into(
     measurement: Measurement, mean: Floats, covariance: Floats, scratch: Floats, linked: Floats
 ) -> tuple[float, float]:
     expected, gradient, variance = linearise_into(measurement, mean, scratch), scratch[0], 0.0
-    linked[:] = 0.0
+    fill(linked, 0.0)
     for i in range(len(mean)):
-        slope, row = gradient[i], covariance[i]
-        for j in range(len(mean) if slope else 0):
-            linked[j] += slope * row[j]
+        if gradient[i]:
+            combine(linked, linked, gradient[i], covariance[i])
     for i in range(len(mean)):
         variance += gradient[i] * linked[i]
     return expected, variance
@@ -317,8 +339,7 @@ def _spread(mean: Floats, covariance: Floats, scores: Floats) -> Floats:
     return samples
 
 
-@kernel
-@long_loops
+@innermost
 def _condition(
     mean: Floats,
     covariance: Floats,
@@ -336,16 +357,13 @@ def _condition(
         return
     fall = math.sqrt(max(variance - new_variance, 0.0))
     for i in range(len(mean)):
-        mean[i] += linked[i] / variance * (new_expected - expected)
-        linked[i] = linked[i] / variance * fall
+        slope = linked[i] / variance
+        mean[i], linked[i] = mean[i] + slope * (new_expected - expected), slope * fall
     for i in range(len(mean)):
-        own, row = linked[i], covariance[i]
-        for j in range(len(mean)):
-            row[j] -= own * linked[j]
+        combine(covariance[i], covariance[i], -linked[i], linked)
 
 
 @innermost
-@long_loops
 def _propagate(core: int, fresh: Ints, today: _Moments, room: _Room, tomorrow: _Moments) -> None:
     """Compute J P J' + Q, where the rows of J that are not `fresh` only shift a day into the
     past."""
@@ -353,17 +371,16 @@ def _propagate(core: int, fresh: Ints, today: _Moments, room: _Room, tomorrow: _
     size, nudged, slopes, half = len(mean), room.after, room.slopes, room.half
     for i in range(core, size):
         after[i] = mean[i - 1]
-        shifted, earlier = spread[i, core:], covariance[i - 1, core - 1 :]
-        for j in range(size - core):
-            shifted[j] = earlier[j]
+        copy(spread[i, core:], covariance[i - 1, core - 1 : size - 1])
+        for j in range(size - (size - core) % WIDTH, size):
+            spread[i, j] = covariance[i - 1, j - 1]
     for f, i in enumerate(fresh):
         after[i], row = nudged[0, f], half[f]
-        row[:] = 0.0
+        fill(row, 0.0)
         for k in range(slopes.shape[1]):
-            slope = slopes[f, k] = (nudged[1 + k, f] - nudged[0, f]) / _NUDGE
-            earlier = covariance[min(k, core)]
-            for j in range(size if k < core and slope else 0):
-                row[j] += slope * earlier[j]
+            slope = slopes[f, k] = (nudged[1 + k, f] - nudged[0, f]) * (1 / _NUDGE)
+            if k < core and slope:
+                combine(row, row, slope, covariance[k])
         for j in range(core, size):
             spread[i, j] = spread[j, i] = row[j - 1]
     for f, i in enumerate(fresh):

@@ -69,7 +69,7 @@ def packed(measurements: list[Measurement | None]) -> Measurements:
     return Measurements(places, numbers, np.concatenate(weights))
 
 
-@kernel
+@innermost
 def unpacked(measurements: Measurements, row: int) -> Measurement:
     """Take one out again."""
     today, delay, ascertainment, shift, first, scores, lags = measurements.places[row]
@@ -118,7 +118,7 @@ def _log_expected(measurement: Measurement, vector: Floats, terms: Floats) -> fl
         terms[lag] = weight and weight * math.exp(min(vector[measurement.today + lag], LARGEST_LOG))
         counted += terms[lag]
     for lag in range(len(terms)):
-        terms[lag] /= counted
+        terms[lag] *= 1 / counted
     return math.log(counted) + log_ascertainment(measurement, vector)
 
 

@@ -82,7 +82,7 @@ class MHE(Spec):
             if fitted is None:
                 now = noted(now, FAILED)
             else:
-                now = now._replace(distribution=Gaussian(fitted, now.distribution.covariance))
+                now = now._replace(distribution=Gaussian(fitted, now.distribution.rows))
         return Window((*states[:-1], now), observations)
 
     def belief(self, state: Window) -> Belief:

@@ -107,6 +107,6 @@ def _vectors(state: FilterState) -> Floats:
     if isinstance(distribution, Gaussian):
         scores = standardised(np.random.default_rng(0), _SAMPLES, state.space.size)
         return np.asarray(
-            distribution.mean + scores @ square_root(distribution.covariance, state.space.size).T
+            distribution.mean + scores @ square_root(distribution.rows, state.space.size).T
         )
     return np.asarray(distribution.vectors[systematic(distribution.weights, _SAMPLES, 0.5)])

@@ -20,12 +20,10 @@ from .kernels import inlined, innermost, kernel
 from .llvm_text import LANES
 from .native import Arguments, Native, call
 from .steppers import SMALLEST, Sizes
-from .vectors import copy, fill, largest
+from .vectors import aligned, copy, fill, largest
 
 _SHORTEST_STEP = 1 / 32
 """Days. With shorter steps, the lanes would gain nothing over states that each pick their own."""
-_CACHE_LINE = 64
-"""Bytes."""
 _LANES: Any = np.int64(LANES)
 """Numba would compile a kernel again for a plain number."""
 
@@ -93,14 +91,6 @@ def new_block(stepper: Stepper, shares: int, parameters: int, controls: int) -> 
         np.zeros((4, entries + parameters + controls)),
         workspace(stepper, shares),
     )
-
-
-@kernel
-def aligned(rows: int, columns: int) -> Floats:
-    """Make a matrix of zeros, of which no vector straddles two lines of the cache."""
-    memory = np.zeros(rows * columns + _CACHE_LINE // 8)
-    first = (_CACHE_LINE - np.int64(memory.ctypes.data) % _CACHE_LINE) // 8
-    return memory[first : first + rows * columns].reshape(rows, columns)
 
 
 @inlined

@@ -9,22 +9,33 @@ from contextlib import contextmanager
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .arrays import Floats, Ints
-from .kernels import inlined
+from .kernels import inlined, kernel
 from .llvm_text import WIDTH
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _FUSED = ["contract"]
+_CACHE_LINE = 64
+"""Bytes."""
 
 
 @inlined
 def padded(count: int) -> int:
     """Round a length up to whole vectors."""
     return -(-count // WIDTH) * WIDTH
+
+
+@kernel
+def aligned(rows: int, columns: int) -> Floats:
+    """Make a matrix of zeros, of which no vector straddles two lines of the cache."""
+    memory = np.zeros(rows * columns + _CACHE_LINE // 8)
+    first = (_CACHE_LINE - np.int64(memory.ctypes.data) % _CACHE_LINE) // 8
+    return memory[first : first + rows * columns].reshape(rows, columns)
 
 
 @contextmanager

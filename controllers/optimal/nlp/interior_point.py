@@ -23,7 +23,7 @@ from ....plant.numerics.interrupts import poll
 from ....plant.numerics.kernels import innermost, kernel
 from ....plant.numerics.llvm_text import WIDTH
 from ....plant.numerics.native import call
-from ....plant.numerics.vectors import combine, copy, fill, padded
+from ....plant.numerics.vectors import aligned, combine, copy, fill, padded
 
 _TO_BOUNDARY = 0.99
 """The share of its distance to a bound that one step may use."""
@@ -317,10 +317,10 @@ def solve(
         merit, points, values = lower, trial, tried
     trial, tried = np.empty((stages, width + 1)), np.empty((stages, size + count))
     gains, columns = np.zeros((stages, width - size + 1, width + 1)), padded(width)
-    derivatives = np.empty((stages, size + count + width, columns))
-    matrices = np.empty((width, columns)), np.empty((size, columns))
-    vectors = np.empty(columns), np.empty(columns), np.empty(size + width + count)
-    work = _Work(derivatives, *matrices, *vectors)
+    height, vectors = size + count + width, aligned(np.int64(2), columns)
+    derivatives = aligned(stages * height, columns).reshape(stages, height, columns)
+    matrices = aligned(width, columns), aligned(size, columns)
+    work = _Work(derivatives, *matrices, vectors[0], vectors[1], np.empty(height))
 
     shift, effort, moved, stale, decrement = 0.0, 0.0, True, True, math.inf
     for iteration in range(iterations):

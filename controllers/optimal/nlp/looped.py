@@ -14,11 +14,10 @@ import numpy as np
 
 from ....plant.numerics.arrays import Floats, Ints, Symbol
 from ....plant.numerics.kernels import inlined, innermost, kernel, uncompiled
-from ....plant.numerics.lanes import aligned
 from ....plant.numerics.llvm_text import REORDERED
 from ....plant.numerics.native import Arguments, Native, call
 from ....plant.numerics.steppers import inside_day
-from ....plant.numerics.vectors import combine, copy, fill, padded
+from ....plant.numerics.vectors import aligned, combine, copy, fill, padded
 
 
 class Node(NamedTuple):
