@@ -85,11 +85,13 @@ class Schedule:
     def before(self, day: float) -> "Schedule":
         """Give the changes made before `day`. The last level stays in force."""
         count = bisect_left(self.days, day - TIME_TOLERANCE)
-        return _checked(self.days[:count], self.levels[:count])
+        return self if count == len(self.days) else _checked(self.days[:count], self.levels[:count])
 
     def then(self, day: float, other: "Schedule") -> "Schedule":
         """Follow this schedule until `day`, and the other from then on."""
         count = bisect_left(self.days, day - TIME_TOLERANCE)
+        if count == len(self.days) and not (other.days or (count and self.levels[-1])):
+            return self  # measures have been lifted by then, and stay so
         first = bisect_right(other.days, day + TIME_TOLERANCE)
         days, levels = self.days[:count], self.levels[:count]
         level = other.levels[first - 1] if first else 0.0
@@ -99,8 +101,6 @@ class Schedule:
 
     def until(self, day: float) -> "Schedule":
         """Lift all measures on `day`."""
-        if not self.levels or (not self.levels[-1] and self.days[-1] < day - TIME_TOLERANCE):
-            return self  # they have been lifted by then
         return self.then(day, _NONE)
 
     def spent_by(self, budget: float) -> float:

@@ -47,6 +47,7 @@ class Decoder:
         self._learnt = _learnt_reporting(space, self._arguments.x)
         self._whole = _Code(self._arguments, ca.vertcat(self._x, self._p, *self._learnt.values()))
         self._reporting_from = self._x.numel() + self._p.numel()
+        self._one_route = len(self._dynamics.structure.infections) == 1
         self._readers: dict[tuple[str, ...], _Code] = {}
 
     def shares_at(self, vector: Floats) -> Floats:
@@ -76,7 +77,7 @@ class Decoder:
             notes=notes,
             lag=delay + self._wait,
         )
-        if len(self._dynamics.structure.infections) == 1:  # Rt is then an expression too
+        if self._one_route:  # Rt is then an expression too
             vars(belief)["_signals"] = partial(self._signals, centre, samples, level, day)
         return belief
 

@@ -13,6 +13,8 @@ from ...inputs.errors import InputError
 from ...plant import Schedule, Schedules
 from ...plant.schedule import holding_from
 
+_NO_MEASURES = Plan(Schedule())
+
 
 class PolicyError(RuntimeError):
     """A controller or estimator gave an answer that cannot be used."""
@@ -35,7 +37,7 @@ def gives_levels(answer: Any) -> bool:
 def as_plan(answer: Any, situation: Situation, limits: Limits) -> Plan:
     """Turn a policy's answer into a plan with a schedule for each control, within its bounds."""
     if type(answer) is float and limits.takes_any_level_up_to(answer):  # by far the most usual
-        return Plan(holding_from(situation.day, answer))
+        return Plan(holding_from(situation.day, answer)) if answer else _NO_MEASURES
     plan = answer if isinstance(answer, Plan) else Plan(answer)
     controls = limits.controls
     if plan.status not in ("ok", "relaxed", "failed"):
