@@ -49,6 +49,8 @@ _OVERSHOOT = 1.2
 """A margin grows by this times the miss, so that the next replay lands inside."""
 _ROW_KEPT = 1e-4
 """A row that the optimiser left less than this above its ceiling counts as kept."""
+_AT_THE_START = 1e-9
+"""A peak within this share of an output's first value is that value, up to rounding."""
 _SETTLED = 1e-5
 """A correction that lowers the objective by less than this share is the last."""
 _STEP_ERROR = 0.02
@@ -214,6 +216,8 @@ def _corrected(posed: Transcription, plan: Candidate) -> Settings:
     margins, coarse = dict(settings.margins), False
     for limit, reached in plan.misses(_STRICT).items():
         miss = limit.excess(reached)
+        if limit.kind == CAP and reached <= problem.capped_now[limit.name] * (1 + _AT_THE_START):
+            continue  # the output starts there, whatever the steps
         if given_up >= posed.price * limit.price:  # it is out of reach, or seemed so by the steps
             coarse |= limit.kind == CAP and miss < _STEP_ERROR and not problem.feedback
         elif limit.kind != FINAL_SIZE or limit.value > problem.least_size:

@@ -117,6 +117,16 @@ def test_a_guess_saves_iterations_and_changes_no_answer():
     assert warm.iterations < cold.iterations
 
 
+def test_a_start_above_the_cap_is_not_taken_for_an_error_of_the_steps():
+    above, under = (
+        MPC().problem(Belief.certain(MODEL, 0, [0.7, i, 0.3 - i]), NOW).solve()
+        for i in (0.053, 0.049)
+    )
+    assert (above.status, under.status) == ("relaxed", "ok")
+    assert above.iterations < 3 * under.iterations
+    assert above.course["prevalence"][7:].max() == pytest.approx(0.05, rel=0.01)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
