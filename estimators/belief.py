@@ -18,6 +18,12 @@ from ..plant.numerics.kernels import kernel
 from ..plant.numerics.slots import FACTOR_NAMES
 from .forecast import Forecast, Forecaster, Paths
 
+Signals = tuple[tuple[str, ...], Floats]
+"""The names of some outputs, of Rt and of what is learnt of the reporting; and their values as
+[day, name, the centre and then each sample]."""
+Believed = Callable[[tuple[str, ...]], Signals]
+"""It gives the signals of some days, for some outputs."""
+
 
 @dataclass(frozen=True, eq=False)
 class Belief:
@@ -121,13 +127,12 @@ class Belief:
             },
         )
 
-    def _signals(self, outputs: tuple[str, ...]) -> tuple[tuple[str, ...], Floats]:
-        """Name some outputs, Rt and the reporting. Each has a row: its centre, then its samples."""
+    def _signals(self, outputs: tuple[str, ...]) -> Signals:
         states = np.concatenate([self.state[None], self.state_samples])
         parameters = np.concatenate([self.parameters[None], self.parameter_samples])
         dynamics, given = self.model.dynamics, (states, parameters, self.level, self.day)
         rows = *dynamics.outputs(outputs, *given).T, dynamics.current_rt(*given)
-        return (*outputs, "Rt", *self.reporting), np.array([*rows, *self.reporting.values()])
+        return (*outputs, "Rt", *self.reporting), np.array([[*rows, *self.reporting.values()]])
 
     def _read(self, name: str, states: Floats, parameters: Floats, learnt: slice) -> Floats:
         dynamics = self.model.dynamics
@@ -189,10 +194,7 @@ def deviation(values: Floats) -> float:
 
 
 def deferred(draw: Callable[[], tuple[Floats, Floats, Any]], **known: Any) -> Belief:
-    """Make a belief whose samples and `reporting` come from `draw`. Most rules never use them.
-
-    What is `known` may include a quicker `_signals`.
-    """
+    """Make a belief whose samples and `reporting` come from `draw`. Most rules never use them."""
     belief, known["_draw"] = object.__new__(Belief), draw
     object.__setattr__(belief, "__dict__", known)
     return belief

@@ -1,6 +1,6 @@
 """From a filter's vectors to the belief that they stand for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 
 import casadi as ca
@@ -15,7 +15,7 @@ from ...plant.numerics.symbols import built_once, symbolic_work
 from ...plant.numerics.vectors import copy
 from ...plant.reporting import quantity_name
 from ...plant.uncertainty import drifted
-from ..belief import Belief, deferred
+from ..belief import Belief, Signals, deferred
 from .measurement import KNOWN
 from .state_space import StateSpace
 
@@ -47,7 +47,8 @@ class Decoder:
         self._learnt = _learnt_reporting(space, self._arguments.x)
         self._whole = _Code(self._arguments, ca.vertcat(self._x, self._p, *self._learnt.values()))
         self._reporting_from = self._x.numel() + self._p.numel()
-        self._one_route = len(self._dynamics.structure.infections) == 1
+        self.one_route = len(self._dynamics.structure.infections) == 1
+        """Whether there is one flow of infection, so that Rt is an expression too."""
         self._readers: dict[tuple[str, ...], _Code] = {}
 
     def shares_at(self, vector: Floats) -> Floats:
@@ -66,7 +67,7 @@ class Decoder:
         space, values, delay = self._space, self._whole.of_centre.at(centre), self._delay
         if "delay" in self._learnt:
             delay = float(values[self._reporting_from + list(self._learnt).index("delay")])
-        belief = deferred(
+        return deferred(
             partial(self._drawn, samples, values),
             model=space.model,
             day=day,
@@ -77,9 +78,6 @@ class Decoder:
             notes=notes,
             lag=delay + self._wait,
         )
-        if self._one_route:  # Rt is then an expression too
-            vars(belief)["_signals"] = partial(self._signals, centre, samples, level, day)
-        return belief
 
     def _drawn(self, samples: Samples, centre: Floats) -> tuple[Floats, Floats, dict[str, Floats]]:
         """Give a belief's samples of the state, of the parameters and of the reporting."""
@@ -90,17 +88,23 @@ class Decoder:
         _decode(self._whole.of_samples.address, cores, *when, centre, x, p, reporting)
         return x, p, {name: reporting[k] for k, name in enumerate(self._learnt)}
 
-    def _signals(
-        self, centre: Floats, samples: Samples, level: AnyLevel, day: int, outputs: tuple[str, ...]
-    ) -> tuple[tuple[str, ...], Floats]:
-        """Give what `Belief._signals` does, straight from the cores. It runs on every kept day."""
+    def signals(
+        self,
+        centres: Floats,
+        samples: Sequence[Floats],
+        levels: Floats,
+        first_day: int,
+        outputs: tuple[str, ...],
+    ) -> Signals:
+        """Give the signals of consecutive days, straight from their cores. It needs `one_route`."""
         if outputs not in self._readers:
             self._readers.setdefault(outputs, self._reader(outputs))
-        code, cores = self._readers[outputs], rows(samples().T[: self._space.core])
-        when = self._dynamics.controls.vector(level), float(day)
-        central = code.of_centre.at(centre, centre, *when)
-        values = np.empty((len(central), 1 + cores.shape[1]))
-        _decode(code.of_samples.address, cores, *when, central, _NO_COLUMNS, _NO_COLUMNS, values)
+        code, days = self._readers[outputs], np.arange(float(first_day), first_day + len(centres))
+        central, address = code.of_centre(centres, centres, levels, days), code.of_samples.address
+        values = np.empty((*central.shape, 1 + len(samples[0])))
+        for k, day in enumerate(days.tolist()):
+            cores = rows(samples[k].T[: self._space.core])
+            _decode(address, cores, levels[k], day, central[k], _NO_COLUMNS, _NO_COLUMNS, values[k])
         return (*outputs, "Rt", *self._learnt), values
 
     def _reader(self, outputs: tuple[str, ...]) -> _Code:

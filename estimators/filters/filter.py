@@ -11,7 +11,7 @@ from ...inputs.errors import InputError
 from ...inputs.spec import Count, Spec
 from ...plant.controls import AnyLevel
 from ...plant.numerics.arrays import Floats
-from ..belief import Belief
+from ..belief import Belief, Signals
 from ..contract import Days, Knowledge, Observation
 from . import surprise
 from .counts import posterior
@@ -104,9 +104,21 @@ class Filter(Spec):
         """Take in as many of some days at once as this filter can. `update` does the rest.
 
         The result has the state after the last of them. If `daily`, those before it come first,
-        and are fit only for `belief`.
+        and are fit only for `belief` and `_signals`.
         """
         return []
+
+    def _signals(self, states: list[FilterState], outputs: tuple[str, ...]) -> Signals:
+        """Give what the beliefs of consecutive days do, where possible without making them."""
+        space = states[0].space
+        if not (decoder := decoder_of(space)).one_route:
+            names, values = zip(*(self.belief(s)._signals(outputs) for s in states), strict=True)
+            return names[0], np.concatenate(values)
+        centres = np.array([self._centre(each.distribution) for each in states])
+        samples = [self._samples(space, each.distribution) for each in states]
+        vector = space.model.dynamics.controls.vector
+        levels = np.array([vector(each.level) for each in states])
+        return decoder.signals(centres, samples, levels, states[0].day, outputs)
 
     def _check(self, state: FilterState, observation: Observation) -> None:
         reporting = state.space.reporting

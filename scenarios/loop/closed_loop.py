@@ -11,6 +11,7 @@ import numpy as np
 from ...controllers import Plan
 from ...controllers.objective import Objective
 from ...estimators import Belief
+from ...estimators.belief import Believed
 from ...estimators.contract import Days
 from ...estimators.oracles import TrueState
 from ...plant.controls import AnySchedule
@@ -188,10 +189,14 @@ class Loop:
                 self.advance(scenario.since, scenario.replay.schedule(scenario.model))
             self.epidemics.count_from_today(not scenario.goal.limits_size)
 
-    def _remember(self, row: int) -> None:
-        if row < self._kept and (belief := self.belief(row)):
-            names, values = estimates(belief, self._capped)
-            self._beliefs[names][row, self.policy_runs[row].day] = values
+    def _remember(self, row: int, believed: Believed | None = None) -> None:
+        """Keep a run's estimates for some days up to today, or else for today alone."""
+        if believed is None and row < self._kept and (belief := self.belief(row)):
+            believed = belief._signals
+        if believed:
+            names, values = estimates(believed, self._capped)
+            end = self.policy_runs[row].day + 1
+            self._beliefs[names][row, end - len(values) : end] = values
 
     def _for_each_run(self, step: Callable[[int, PolicyRun], object]) -> None:
         for row, policy_run in list(self.policy_runs.items()):

@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from ...controllers.moves import ROUNDING, Rules
 from ...controllers.rolling import HORIZONS_PLANNED, horizon
 from ...controllers.stocks import Ledger
 from ...estimators import EKF, Belief, Observation, Reports
-from ...estimators.belief import has_spread
+from ...estimators.belief import Believed, has_spread
 from ...estimators.contract import Days, counts_of
 from ...estimators.filters.filter import Filter
 from ...estimators.oracles import Oracle, TrueState
@@ -57,6 +57,9 @@ _OFF_THE_LADDER = "An order was not among the goal's `levels`, and was moved to 
 _LADDER_MOVED = "Some of its `levels` are not among the goal's, and were moved to the nearest."
 _RAISED = "The shield raised an order, to keep the risk of a breach."
 _EASED = "The shield changed an order to lower levels, to keep the caps or the rules."
+
+Remember = Callable[[Believed | None], None]
+"""It is called after each day with None, or after several days with what was believed on them."""
 
 
 class Note(NamedTuple):
@@ -140,11 +143,11 @@ class PolicyRun:
         """Replace the last days' counts, which have grown since they were first reported."""
         self.reported = [np.concatenate(self.reported)[: -len(counts)], counts]
 
-    def observe_days(self, days: Days, each_day: Callable[[], None] | None = None) -> None:
-        """Take in the reports of several days, with a call after each."""
+    def observe_days(self, days: Days, remember: Remember | None = None) -> None:
+        """Take in the reports of several days."""
         self.reported.append(days.counts)
         if self._settled is None:
-            self._take_in(days, each_day)
+            self._take_in(days, remember)
             return
         # The last days may read differently by now, so the estimator goes through them again.
         (first, state, levels), new = self._settled, self.day
@@ -156,7 +159,7 @@ class PolicyRun:
         self.day, self.estimator_state = first, state
         for stop in sorted({settled, new, end}):
             own = slice(self.day - first, stop - first)
-            self._take_in(Days(levels[own], counts[own]), each_day if stop > new else None)
+            self._take_in(Days(levels[own], counts[own]), remember if stop > new else None)
             if stop == settled:
                 self._settled = stop, self._copy_of_state(), levels[stop - first :]
 
@@ -166,20 +169,19 @@ class PolicyRun:
         built_in = type(self._estimator) in ESTIMATORS.built_in.values()
         return self.estimator_state if built_in else copy.deepcopy(self.estimator_state, shared)
 
-    def _take_in(self, days: Days, each_day: Callable[[], None] | None) -> None:
+    def _take_in(self, days: Days, remember: Remember | None) -> None:
         """Hand some days to the estimator. A built-in filter takes many at once."""
-        first, end, daily = self.day, self.day + len(days.counts), each_day is not None
+        first, end, daily = self.day, self.day + len(days.counts), remember is not None
         while self.day < end and (daily or self._estimates):
             done = self.day - first
             rest = Days(days.levels[done:], days.counts[done:]) if done else days
             states = self._filters and self._estimator._take_in(self.estimator_state, rest, daily)
-            for state in states or [None]:
-                if state is None:
-                    self._update(rest.observation(0, self.day + 1, self._knowledge))
-                else:
-                    self.estimator_state, self.day = state, state.day
-                if each_day:
-                    each_day()
+            if states:
+                self.estimator_state, self.day = states[-1], states[-1].day
+            else:
+                self._update(rest.observation(0, self.day + 1, self._knowledge))
+            if remember:
+                remember(partial(self._estimator._signals, states) if states else None)
         self.day = end
 
     def belief(self, truth: TrueState | None = None) -> Belief | None:

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from ...estimators.belief import Belief, beyond
+from ...estimators.belief import Believed, beyond
 from ...plant.controls import BARE, AnySchedule
 from ...plant.numerics.arrays import Floats, Ints
 from ...plant.reporting import CASES, quantity_name
@@ -19,11 +19,11 @@ ESTIMATES = ("low", "centre", "high")
 _COVERAGE = 0.9
 
 
-def estimates(belief: Belief, outputs: Sequence[str] = ()) -> tuple[tuple[str, ...], Floats]:
-    """Give the tracked names, and a row of `ESTIMATES` for each."""
-    names, values = belief._signals(_outputs(*outputs))
-    values[:, 1:].sort()
-    return names, values.take(_places(values.shape[1] - 1), axis=1)
+def estimates(believed: Believed, outputs: Sequence[str] = ()) -> tuple[tuple[str, ...], Floats]:
+    """Give the tracked names, and their `ESTIMATES` as [day, name, estimate]."""
+    names, values = believed(_outputs(*outputs))
+    values[..., 1:].sort()
+    return names, values.take(_places(values.shape[2] - 1), axis=2)
 
 
 @cache

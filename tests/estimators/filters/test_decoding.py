@@ -1,7 +1,6 @@
 """A filter's signals straight from its cores, against those of its drawn samples."""
 
-from dataclasses import replace
-
+import numpy as np
 import pytest
 
 from epiloop.controllers import towards
@@ -18,6 +17,7 @@ LAG = {"response": {"lag": 7}}
         ("unknown-reporting", LAG, EKF(), ("prevalence", "incidence")),
         ("unknown-reporting", {}, Particle(members=203), ("susceptible",)),
         ("winter", {}, EKF(), ("prevalence", "incidence")),
+        ("schools", {}, EKF(), ("prevalence",)),
     ],
 )
 def test_the_quick_signals_are_those_of_the_samples(name, changes, estimator, outputs):
@@ -25,10 +25,13 @@ def test_the_quick_signals_are_those_of_the_samples(name, changes, estimator, ou
     loop = Loop(Scenario.load(name, changes).replace(policies={"p": policy}), "p", range(1), 0)
     loop.begin()
     loop.decide()
-    loop.advance(30)
-    belief = loop.belief(0)
-    assert "_signals" in vars(belief)
-    (names, quick), (same, plain) = (b._signals(outputs) for b in (belief, replace(belief)))
-    assert names == same
-    assert quick == pytest.approx(plain, rel=1e-12)
-    assert quick[len(outputs), 1:] == pytest.approx(belief.samples("Rt"), rel=1e-12)
+    states = []
+    for day in (29, 30):
+        loop.advance(day)
+        states.append(loop.policy_runs[0].estimator_state)
+    names, quick = estimator._signals(states, outputs)
+    beliefs = map(estimator.belief, states)
+    same, plain = zip(*(belief._signals(outputs) for belief in beliefs), strict=True)
+    assert names == same[0]
+    assert quick == pytest.approx(np.concatenate(plain), rel=1e-12)
+    assert quick[1, len(outputs), 1:] == pytest.approx(loop.belief(0).samples("Rt"), rel=1e-12)
