@@ -10,6 +10,7 @@ hits both. The earlier release is taken from the git history.
 import io
 import json
 import os
+import signal
 import subprocess
 import sys
 import tarfile
@@ -42,8 +43,9 @@ ROWS = {  # the scenario, the policy or its name there, and the runs of a round
         20_000,
     ),
 }
-WHOLE = {"command": 2, "first-use": 4}
-"""Their rounds."""
+WHOLE, WHOLE_ROUNDS = ("command", "first-use"), 2
+TURN = 1.0
+"""Seconds, in which each of two whole processes runs once while the other is held."""
 
 
 def rule(belief):
@@ -119,28 +121,41 @@ def ask(process, row, seed):
     return json.loads(process.stdout.readline())
 
 
-def whole_process(folder, commit, row):
-    """The processor seconds of `epiloop run sereno`. For the first use it has only two runs."""
-    with tempfile.TemporaryDirectory() as scratch:
-        environment, options = environment_of(folder, commit), ["--workers", "1", "--out", "out"]
-        if row == "first-use":
-            environment, options = (
-                environment | {"NUMBA_CACHE_DIR": scratch},
-                [*options, "--runs", "2"],
-            )
-        command = [
-            sys.executable,
-            "-P",
-            "-c",
-            "from epiloop.cli import main; main()",
-            "run",
-            "sereno",
-        ]
-        before = sum(os.times()[2:4])
-        subprocess.run(
-            [*command, *options], env=environment, cwd=scratch, check=True, capture_output=True
-        )
-        return sum(os.times()[2:4]) - before
+def start_command(folder, commit, row, scratch):
+    """Start `epiloop run sereno`, and hold it. For the first use it has only two runs."""
+    environment, options = environment_of(folder, commit), ["--workers", "1", "--out", "out"]
+    if row == "first-use":
+        environment, options = environment | {"NUMBA_CACHE_DIR": scratch}, [*options, "--runs", "2"]
+    command = [sys.executable, "-P", "-c", "from epiloop.cli import main; main()", "run", "sereno"]
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    process = subprocess.Popen([*command, *options], env=environment, cwd=scratch, **quiet)
+    process.send_signal(signal.SIGSTOP)
+    return process
+
+
+def whole_processes(folder, row, expected):
+    """The processor seconds of each side. They run in turns, as long as they are expected to."""
+    with tempfile.TemporaryDirectory() as one, tempfile.TemporaryDirectory() as other:
+        sides = start_command(folder, RELEASE, row, one), start_command(folder, "", row, other)
+        seconds = [None, None]
+        while None in seconds:
+            for k in (k for k in (0, 1) if seconds[k] is None):
+                before = sum(os.times()[2:4])
+                sides[k].send_signal(signal.SIGCONT)
+                time.sleep(TURN * expected[k] / sum(expected))
+                sides[k].send_signal(signal.SIGSTOP)
+                if sides[k].poll() is not None:
+                    seconds[k] = sum(os.times()[2:4]) - before
+        if any(each.returncode for each in sides):
+            sys.exit("The command failed.")
+        return seconds
+
+
+def whole_rounds(folder, row):
+    rounds = [whole_processes(folder, row, [1, 1])]
+    for _ in range(WHOLE_ROUNDS):
+        rounds.append(whole_processes(folder, row, rounds[-1]))
+    return [[(seconds, 1) for seconds in each] for each in rounds]
 
 
 def main(rows):
@@ -154,17 +169,10 @@ def main(rows):
     ):
         for row in rows:
             if row in WHOLE:
-                for commit in (RELEASE, "") if row == "command" else ():
-                    whole_process(folder, commit, row)  # it compiles whatever is still missing
-                rounds = [
-                    [(whole_process(folder, commit, row), 1) for commit in (RELEASE, "")]
-                    for _ in range(WHOLE[row])
-                ]
+                _, *rounds = whole_rounds(folder, row)
             else:
                 sides = first if row == "open-loop" else last, now
-                rounds = [[ask(each, row, seed) for each in sides] for seed in range(1 + ROUNDS)][
-                    1:
-                ]
+                _, *rounds = ([ask(s, row, seed) for s in sides] for seed in range(1 + ROUNDS))
             (before, old_cost), (after, cost) = np.mean(rounds, axis=0)
             ratios, gap = [old[0] / new[0] for old, new in rounds], cost / old_cost - 1
             times = f"{1e3 * before:,.5g} | {1e3 * after:,.5g} | {before / after:.2f}"

@@ -27,8 +27,9 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
     quoting: Any = csv.QUOTE_MINIMAL
     for name in table.columns:
         if not pd.api.types.is_numeric_dtype(table[name]):
-            table[name] = table[name].astype(str).str.replace(_FORMULA, "'", regex=True)
-            if table[name].str.contains("[\r;\t]").any():  # where another dialect would split it
+            places, texts = table[name].astype(str).factorize(use_na_sentinel=False)
+            table[name] = texts.str.replace(_FORMULA, "'", regex=True).take(places)
+            if texts.str.contains("[\r;\t]", na=False).any():  # another dialect splits there
                 quoting = csv.QUOTE_NONNUMERIC
     with replacing(path) as scratch:
         table.to_csv(scratch, index=False, lineterminator="\n", quoting=quoting)

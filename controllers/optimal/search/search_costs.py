@@ -281,7 +281,7 @@ class SearchCosts:
         pace = float((removed / exposure).max())
         if not pace > 0:
             return None
-        others = ~np.isin(structure.carriers, structure.prevalent)
+        others = [each not in structure.prevalent.tolist() for each in structure.carriers.tolist()]
         cap = math.inf if removed[others].any() else problem.caps.get("prevalence", math.inf)
         knee = cap * float(removed.max()) / pace
         of_seeded, of_rt = np.zeros(len(x)), np.zeros(len(x))
