@@ -36,7 +36,7 @@ from .terminal import say
 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 """New objects between two garbage collections: some tens of megabytes."""
-_COLLECTIONS_BETWEEN_FULLER_ONES = 30
+_COLLECTIONS_BETWEEN_FULLER_ONES = 100
 
 app = typer.Typer(
     add_completion=False,
@@ -127,6 +127,8 @@ def _seldom_collecting() -> Iterator[None]:
     try:
         yield
     finally:
+        gc.freeze()  # what is left counts as old, so that no collection is due at once
+        gc.unfreeze()
         gc.set_threshold(*usual)
 
 

@@ -252,7 +252,7 @@ def _rises(equations: Equations, outputs: tuple[str, ...], varying: bytes) -> Na
     return Native.for_lanes(e.arguments, rises, shared_entries(e, varying))
 
 
-@kernel
+@innermost
 def _fill_blocks(
     states: Floats, parameters: Floats, order: Ints, blocks: Floats, varying: Flags
 ) -> None:

@@ -28,6 +28,8 @@ AnySchedule: TypeAlias = Any
 BARE = "level"
 """The name of the one control of a model that declares none."""
 _ALWAYS = np.array([-np.inf])
+_BY_DAY: Any = np.True_
+"""Numba would compile `piece` again for a plain True."""
 
 
 class Schedules:
@@ -186,7 +188,7 @@ def _daily_means(times: Floats, levels: Floats, bounds: Ints, start: int, end: i
     for run in range(len(means)):
         own, index, now = times[bounds[run] : bounds[run + 1]], FIRST_PIECE, float(start)
         while now < end:
-            index, until = piece(own, index, now, float(end), True)
+            index, until = piece(own, index, now, float(end), _BY_DAY)
             mean = means[run, int(now) - start]
             for j in range(len(mean)):
                 mean[j] = min(mean[j] + (until - now) * levels[bounds[run] + index, j], 1.0)

@@ -9,7 +9,7 @@ import numpy as np
 from ...plant.controls import AnyLevel
 from ...plant.numerics.arrays import Floats, Ints
 from ...plant.numerics.integrator import Stepper
-from ...plant.numerics.kernels import innermost, kernel, long_loops, uncompiled
+from ...plant.numerics.kernels import innermost, kernel, uncompiled
 from ...plant.numerics.llvm_text import WIDTH
 from ...plant.numerics.vectors import aligned, combine, copy, fill, padded
 from ..contract import Days
@@ -323,19 +323,17 @@ def square_root(covariance: Floats, size: int) -> Floats:
 
 
 @kernel
-@long_loops
 def _spread(mean: Floats, covariance: Floats, scores: Floats) -> Floats:
-    """Give [entry, sample]: a normal distribution's leading entries, at some standard scores."""
+    """Give [entry, sample]: a normal distribution's leading entries, at some standard scores.
+
+    Their number is a multiple of `WIDTH`.
+    """
     size, count = scores.shape
-    root, samples = square_root(covariance, size), np.zeros((size, count))
+    root, samples = square_root(covariance, size), aligned(size, count)
     for i in range(size):
-        own = samples[i]
+        fill(samples[i], mean[i])
         for k in range(i + 1):
-            factor, along = root[i, k], scores[k]
-            for j in range(count):
-                own[j] += factor * along[j]
-        for j in range(count):
-            own[j] += mean[i]
+            combine(samples[i], samples[i], root[i, k], scores[k])
     return samples
 
 

@@ -39,12 +39,17 @@ class _Code(codegen.JITCodeLibrary):  # type: ignore[misc]
             function.attributes.add("optsize")
         super().add_ir_module(module)
 
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout  # the whole module's passes do the rest
+
 
 class _LinkedOnly(_Code):
     """Code that gets machine code only as a part of its callers.
 
     Numba would optimise and translate it once by itself, and again inside each caller.
     """
+
+    _optimize_functions = codegen.JITCodeLibrary._optimize_functions
 
     def _optimize_final_module(self) -> None:
         self._shared_module = self._final_module.clone()  # what callers link
@@ -91,6 +96,8 @@ class _Compiler(compiler.Compiler):  # type: ignore[misc]
         code.long_loops = hasattr(function, "long_loops")
         code.enable_object_caching()
         self.state.typingctx = _Typing(self.state.typingctx)
+        target = self.state.targetctx  # this kernel's own copy
+        target.get_abi_sizeof = cache(target.get_abi_sizeof)
         return super().compile_extra(function)
 
 
@@ -99,7 +106,11 @@ class _Kernel(CPUDispatcher):  # type: ignore[misc]
 
     def __init__(self, function: Any, **as_part: Any) -> None:
         options = {"nopython": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
-        super().__init__(function, {}, options | {"nogil": True}, _Compiler)
+        # An array that goes back to Python needs its count of references.
+        counts = (
+            as_part.get("_nrt", True) or function.__annotations__.get("return", Any) is not None
+        )
+        super().__init__(function, {}, options | {"nogil": True, "_nrt": counts}, _Compiler)
         self._as_part = options | as_part | {"no_cpython_wrapper": True}
         _named_by_sources(function)
 
@@ -127,7 +138,7 @@ def kernel(function: F) -> F:
 
 
 def innermost(function: F) -> F:
-    """Declare a kernel that makes no arrays, so that inside others it need not count references."""
+    """Declare a kernel that makes no arrays, so that it need not count references."""
     return cast(F, _Kernel(function, _nrt=False))
 
 

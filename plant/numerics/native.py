@@ -17,7 +17,7 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 from .arrays import Floats, Symbol
-from .kernels import callback, kernel
+from .kernels import callback, innermost, kernel
 from .llvm_text import PROCESSOR, bound_call, translate, translate_for_lanes
 from .symbols import symbolic_work
 
@@ -178,7 +178,7 @@ def _map(address: int, size: int, x: Floats, p: Floats, u: Floats, t: Floats, h:
     return out
 
 
-@kernel
+@innermost
 def _at(address: int, x: Floats, p: Floats, u: Floats, t: float, h: float, out: Floats) -> None:
     call(address, x, p, u, t, h, out)
 

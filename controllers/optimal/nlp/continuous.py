@@ -11,7 +11,7 @@ import numpy as np
 from ....plant.controls import Stairs
 from ....plant.models.equations import Equations
 from ....plant.numerics.arrays import Floats
-from ....plant.numerics.kernels import kernel
+from ....plant.numerics.kernels import innermost
 from ...compliance import FEEDBACK, Slack
 from ...objective import Objective
 from ...priorities import AFTER_RELEASE, CAP, END_CAP, FINAL_SIZE, TOTALS
@@ -190,7 +190,7 @@ def _tidy(posed: Transcription) -> Floats:
     return levels
 
 
-@kernel
+@innermost
 def _put_on_bounds(
     levels: Floats, low: Floats, high: Floats, snap: float, current: Floats, change: Floats
 ) -> None:
