@@ -26,6 +26,8 @@ _SECOND_ORDER_VARIANCE = 2 * 10.0
 """A second-order term's variance is twice its mean squared, and its error persists for ten days."""
 _RANK = 1e-10
 """A variance that has fallen to this share of itself in a Cholesky step is only rounding."""
+_SCRATCH_ROWS: Any = np.int64(4)
+"""Three for a measurement, and one for its covariances. A plain number would compile anew."""
 _padded = uncompiled(padded)
 
 
@@ -86,7 +88,7 @@ class EKF(Filter):
         controls, trends = space.model.dynamics.controls, np.zeros(2 * len(innovations))
         for k, each in enumerate(innovations):
             trends[k] = each.trend
-        given = *start, trends, controls.vector(level), days.levels, days.counts
+        given = start.mean, start.rows, trends, controls.vector(level), days.levels, days.counts
         settings = day, changed_on, self.adaptive, len(days.counts) if daily else 2
         history, (count, changed_on) = _filter(_packed(space), *given, settings)
         found, heard, states = trends.tolist(), list(innovations), []
@@ -193,7 +195,7 @@ def _filter(
     day_code = DayCode(Stepper(*stepper), code[0], code[1], code[2], code[3], code[4])
     space = _Coordinates(day_code, rest[0], rest[1], rest[2], rest[3])
     history = aligned(places * (size + 1), width).reshape(places, size + 1, width)
-    scratch = aligned(np.int64(4), width)
+    scratch = aligned(_SCRATCH_ROWS, width)
     memory = history, trends, _room(space, size), np.empty(counts.shape[1]), scratch
     start, days = (mean, covariance), (level, levels, counts)
     return history, _go_through(space, Measurements(*tables), start, days, memory, settings)

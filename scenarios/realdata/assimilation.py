@@ -144,8 +144,8 @@ class Assimilation:
                 self.filter_state = self._filter.update(self.filter_state, observation)
                 policy_run.observe(self._as_expected(observation, awaited))
             expected = fitted(self.filter_state, observation)
-            names, values = estimates(self._believed()._signals, self.capped)
-            believed = dict(zip(names, values[0], strict=True))
+            tracked, values = estimates(self._believed()._signals, self.capped)
+            believed = dict(zip(tracked, values[0], strict=True))
             row = [
                 value
                 for each in setup.records

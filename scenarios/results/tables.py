@@ -27,7 +27,8 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
     quoting: Any = csv.QUOTE_MINIMAL
     for name in table.columns:
         if not pd.api.types.is_numeric_dtype(table[name]):
-            places, texts = table[name].astype(str).factorize(use_na_sentinel=False)
+            places, distinct = table[name].astype(str).factorize(use_na_sentinel=False)
+            texts = pd.Index(distinct)
             table[name] = texts.str.replace(_FORMULA, "'", regex=True).take(places)
             if texts.str.contains("[\r;\t]", na=False).any():  # another dialect splits there
                 quoting = csv.QUOTE_NONNUMERIC

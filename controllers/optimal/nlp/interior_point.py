@@ -317,7 +317,7 @@ def solve(
         merit, points, values = lower, trial, tried
     trial, tried = np.empty((stages, width + 1)), np.empty((stages, size + count))
     gains, columns = np.zeros((stages, width - size + 1, width + 1)), padded(width)
-    height, vectors = size + count + width, aligned(np.int64(2), columns)
+    height, vectors = size + count + width, aligned(width, columns)  # two of its rows are used
     derivatives = aligned(stages * height, columns).reshape(stages, height, columns)
     matrices = aligned(width, columns), aligned(size, columns)
     work = _Work(derivatives, *matrices, vectors[0], vectors[1], np.empty(height))

@@ -61,7 +61,8 @@ def test_it_orders_what_the_run_ordered(changes):
     for day, order in zip((28, 42), orders, strict=True):
         advice = advise(course, scenario, levels=schedules, until=day)
         assert (advice.level, advice.effective) == (order, day + delay)
-        assert advice.history["Rt"][day] == course["belief_Rt"].sel(day=day, estimate="centre")
+        kept = float(course["belief_Rt"].sel(day=day, estimate="centre"))  # by other compiled code
+        assert advice.history["Rt"][day] == pytest.approx(kept, rel=1e-14)
 
 
 def test_the_same_from_files_with_dates(outbreak, tmp_path):
