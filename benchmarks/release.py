@@ -3,13 +3,14 @@
     python benchmarks/release.py [ROW ...]
 
 The rows `command` and `first-use` time whole processes, the latter with nothing compiled.
-Each side is a process of its own on one core. They take turns, so that a slow spell of the machine
-hits both. The earlier release is taken from the git history.
+Each side is a process of its own on one core. They take turns twice a second, so that a slow spell
+of the machine hits both. The earlier release is taken from the git history.
 """
 
 import io
 import json
 import os
+import select
 import signal
 import subprocess
 import sys
@@ -44,8 +45,8 @@ ROWS = {  # the scenario, the policy or its name there, and the runs of a round
     ),
 }
 WHOLE, WHOLE_ROUNDS = ("command", "first-use"), 2
-TURN = 1.0
-"""Seconds, in which each of two whole processes runs once while the other is held."""
+TURN = 0.5
+"""Seconds, in which each side runs once while the other is held."""
 
 
 def rule(belief):
@@ -93,7 +94,7 @@ def serve():
         started = time.process_time()
         runs = run(scenario, workers=1, keep=0).runs
         seconds = (time.process_time() - started) / len(runs)
-        print(json.dumps([seconds, runs["cost"].mean()]), flush=True)
+        os.write(1, f"{json.dumps([seconds, runs['cost'].mean()])}\n".encode())
 
 
 def environment_of(folder, commit):
@@ -116,9 +117,33 @@ def side(folder, commit):
     return subprocess.Popen(command, env=environment_of(folder, commit), **pipes)
 
 
-def ask(process, row, seed):
-    print(row, seed, file=process.stdin, flush=True)
-    return json.loads(process.stdout.readline())
+def in_turns(sides, expected, result_of):
+    """Let one side run at a time, for its share of a turn, until each has given its result."""
+    results = [None, None]
+    try:
+        while None in results:
+            for k in (k for k in (0, 1) if results[k] is None):
+                os.kill(sides[k].pid, signal.SIGCONT)  # `send_signal` would collect an ended one
+                time.sleep(TURN * expected[k] / sum(expected))
+                os.kill(sides[k].pid, signal.SIGSTOP)
+                results[k] = result_of(sides[k])
+    finally:
+        for process in sides:
+            process.send_signal(signal.SIGCONT)
+    return results
+
+
+def runs_round(sides, row, seed, expected):
+    """The processor seconds and the cost of each side's mean run."""
+
+    def answer(process):
+        ready = select.select([process.stdout], [], [], 0)[0]
+        return json.loads(process.stdout.readline()) if ready else None
+
+    for process in sides:
+        process.send_signal(signal.SIGSTOP)
+        print(row, seed, file=process.stdin, flush=True)
+    return in_turns(sides, expected, answer)
 
 
 def start_command(folder, commit, row, scratch):
@@ -133,29 +158,18 @@ def start_command(folder, commit, row, scratch):
     return process
 
 
-def whole_processes(folder, row, expected):
-    """The processor seconds of each side. They run in turns, as long as they are expected to."""
+def whole_round(folder, row, expected):
+    """The processor seconds of each side's command, and 1 in place of a cost."""
+
+    def seconds(process):
+        before = sum(os.times()[2:4])
+        if process.poll():
+            sys.exit("The command failed.")
+        return None if process.returncode is None else (sum(os.times()[2:4]) - before, 1)
+
     with tempfile.TemporaryDirectory() as one, tempfile.TemporaryDirectory() as other:
         sides = start_command(folder, RELEASE, row, one), start_command(folder, "", row, other)
-        seconds = [None, None]
-        while None in seconds:
-            for k in (k for k in (0, 1) if seconds[k] is None):
-                before = sum(os.times()[2:4])
-                sides[k].send_signal(signal.SIGCONT)
-                time.sleep(TURN * expected[k] / sum(expected))
-                sides[k].send_signal(signal.SIGSTOP)
-                if sides[k].poll() is not None:
-                    seconds[k] = sum(os.times()[2:4]) - before
-        if any(each.returncode for each in sides):
-            sys.exit("The command failed.")
-        return seconds
-
-
-def whole_rounds(folder, row):
-    rounds = [whole_processes(folder, row, [1, 1])]
-    for _ in range(WHOLE_ROUNDS):
-        rounds.append(whole_processes(folder, row, rounds[-1]))
-    return [[(seconds, 1) for seconds in each] for each in rounds]
+        return in_turns(sides, expected, seconds)
 
 
 def main(rows):
@@ -168,11 +182,13 @@ def main(rows):
         side(folder, "") as now,
     ):
         for row in rows:
-            if row in WHOLE:
-                _, *rounds = whole_rounds(folder, row)
-            else:
-                sides = first if row == "open-loop" else last, now
-                _, *rounds = ([ask(s, row, seed) for s in sides] for seed in range(1 + ROUNDS))
+            sides, rounds, expected = (first if row == "open-loop" else last, now), [], [1, 1]
+            for seed in range(1 + (WHOLE_ROUNDS if row in WHOLE else ROUNDS)):
+                if row in WHOLE:
+                    found = whole_round(folder, row, expected)
+                else:
+                    found = runs_round(sides, row, seed, expected)
+                rounds, expected = rounds + [found] * (seed > 0), [each[0] for each in found]
             (before, old_cost), (after, cost) = np.mean(rounds, axis=0)
             ratios, gap = [old[0] / new[0] for old, new in rounds], cost / old_cost - 1
             times = f"{1e3 * before:,.5g} | {1e3 * after:,.5g} | {before / after:.2f}"
