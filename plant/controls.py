@@ -244,7 +244,7 @@ class Controls:
         """Turn a vector into a level as users see it: a number, or a dictionary."""
         if self.declared:
             return dict(zip(self.names, vector.tolist(), strict=True))
-        return float(vector[0])
+        return float(vector.item(0))
 
     def schedule(self, given: Any) -> AnySchedule:
         """Put a schedule, or a dictionary of them, in this model's form. An empty one fits any."""

@@ -197,7 +197,7 @@ class Policy(Spec):
         elif not isinstance(controller, Planner):
             controller = copy.deepcopy(controller)
         function: Any = controller.plan if isinstance(controller, Controller) else controller
-        if _wants_situation(function, options):
+        if self._once(_wants_situation, function, options):
             return partial(function, **options)
         return lambda belief, situation: function(belief, **options)
 

@@ -28,6 +28,8 @@ _RANK = 1e-10
 """A variance that has fallen to this share of itself in a Cholesky step is only rounding."""
 _SCRATCH_ROWS: Any = np.int64(4)
 """Three for a measurement, and one for its covariances. A plain number would compile anew."""
+_made = tuple.__new__
+"""It makes a named tuple twice as fast as a call of its class."""
 _padded = uncompiled(padded)
 
 
@@ -42,7 +44,9 @@ class Gaussian(NamedTuple):
 
     @classmethod
     def of(cls, mean: Floats, covariance: Floats) -> "Gaussian":
-        return cls(mean, np.pad(covariance, ((0, 0), (0, _padded(len(mean)) - len(mean)))))
+        rows = np.zeros((len(mean), _padded(len(mean))))
+        rows[:, : len(mean)] = covariance
+        return cls(mean, rows)
 
     @property
     def covariance(self) -> Floats:
@@ -94,12 +98,12 @@ class EKF(Filter):
         found, heard, states = trends.tolist(), list(innovations), []
         for k in range(len(heard)):
             if found[len(heard) + k]:
-                heard[k] = Innovations(found[k], 0, True)
+                heard[k] = _made(Innovations, (found[k], 0, True))
         for row in range(0 if daily or not count else count - 1, count):
             own, level = history[row % len(history)], controls.level(days.levels[row])
-            distribution = Gaussian(own[-1, : len(start.mean)], own[:-1])
+            distribution = _made(Gaussian, (own[-1, : len(own) - 1], own[:-1]))
             known = space, rng, distribution, tuple(heard), day + row + 1, level
-            states.append(FilterState(*known, changed_on, surprises, notes))
+            states.append(_made(FilterState, (*known, changed_on, surprises, notes)))
         return states
 
     def _expect(self, distribution: Gaussian, measurement: Measurement) -> Expectation:
@@ -176,7 +180,7 @@ def _room(space: _Coordinates, size: int) -> _Room:
         noise[1 + space.core + i, i] = _NUDGE
     rows = np.empty((count, space.core)), noise, np.empty((count, fresh))
     matrices = np.empty((fresh, nudged)), aligned(fresh, padded(size))
-    return _Room(*rows, stepping_room(space.code), *matrices)
+    return _Room(*rows, stepping_room(space.code, count), *matrices)
 
 
 @kernel
@@ -269,7 +273,7 @@ def _forecast_into(
             step = covariance[place, i] / math.sqrt(covariance[place, place] + LEAST_VARIANCE)
             cores[nudged + 2 * k, i] -= step
             cores[nudged + 2 * k + 1, i] += step
-    if not advance_rows(space.code, cores, room.noise, u, day, room.stepping, after):
+    if advance_rows(space.code, cores, room.noise, u, day, room.stepping, after) >= 0:
         return False
     _propagate(core, space.fresh, today, room, tomorrow)
     # An uncertain ascertainment is too wide for a straight line: twice as many infections use up

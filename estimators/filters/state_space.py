@@ -155,9 +155,9 @@ class StateSpace:
         """Give each row's values at the `fresh` positions, one day later."""
         u = self.model.dynamics.controls.vector(level)
         result, stuck = advance_cores(self.day_code, cores, noise, u, float(day))
-        if stuck[-1] >= 0:
-            parameters = stuck[self.shares : self.day_code.known]
-            raise self.tracker.stuck(stuck[: self.shares], parameters, u, stuck[-1])
+        for row in stuck:
+            parameters = row[self.shares : self.day_code.known]
+            raise self.tracker.stuck(row[: self.shares], parameters, u, row[-1])
         return result
 
     @built_once
@@ -306,21 +306,18 @@ class StateSpace:
 def advance_cores(
     code: DayCode, cores: Floats, noise: Floats, u: Floats, day: float
 ) -> tuple[Floats, Floats]:
-    """Take each core through a day. Also give any stuck row's [state, parameters, ..., time]."""
-    result, room = np.empty((len(cores), code.fresh)), stepping_room(code)
-    advance_rows(code, cores, noise, u, day, room, result)
-    return result, room[2]
+    """Take each core through a day. Also give a row [state, parameters, ..., time] if one stuck."""
+    result, room = np.empty((len(cores), code.fresh)), stepping_room(code, len(cores))
+    row = advance_rows(code, cores, noise, u, day, room, result)
+    return result, room[2][max(row, 0) : row + 1]
 
 
 @kernel
-def stepping_room(code: DayCode) -> tuple[Floats, Floats, Floats]:
+def stepping_room(code: DayCode, count: int) -> tuple[Floats, Floats, Floats]:
     """Make the scratch memory that `advance_rows` takes."""
     stepper = code.stepper
-    sums, row = (
-        np.zeros(stepper.peaks + stepper.totals + 1),
-        np.empty(code.known + stepper.totals + 1),
-    )
-    return sums, workspace(stepper, code.shares), row
+    sums = np.zeros(stepper.peaks + stepper.totals + 1)
+    return sums, workspace(stepper, code.shares), np.empty((count, code.known + stepper.totals + 1))
 
 
 @innermost
@@ -332,19 +329,21 @@ def advance_rows(
     day: float,
     room: tuple[Floats, Floats, Floats],
     result: Floats,
-) -> bool:
-    """Take each core through a day. The result is False if one got stuck."""
+) -> int:
+    """Take each core through a day. The result is a row that got stuck, or else -1."""
     (stepper, before, after, shares, known, _), (sums, out, scratch) = code, room
     sums[STUCK_AT] = -1.0
-    x, p, scratch[-1] = scratch[:shares], scratch[shares:], -1.0
+    # In three loops, the processor can work on several rows at once.
     for row in range(len(cores)):
-        call(before, cores[row], noise[row if len(noise) > 1 else 0], u, day, 0.0, scratch)
-        sums[:STUCK_AT] = 0.0
-        hold(stepper, x, p, u, day, day + 1, _TOLERANCE, sums, out)
+        call(before, cores[row], noise[row if len(noise) > 1 else 0], u, day, 0.0, scratch[row])
+    for row in range(len(cores)):
+        own = scratch[row]
+        hold(stepper, own[:shares], own[shares:], u, day, day + 1, _TOLERANCE, sums, out)
         if sums[STUCK_AT] >= 0:
-            scratch[-1] = sums[STUCK_AT]
-            return False
+            own[-1] = sums[STUCK_AT]
+            return row
         for j in range(stepper.totals):
-            scratch[known + j] = sums[stepper.peaks + j]
-        call(after, scratch, u, u, day + 1 - 1e-6, 0.0, result[row])
-    return True
+            own[known + j], sums[stepper.peaks + j] = sums[stepper.peaks + j], 0.0
+    for row in range(len(cores)):
+        call(after, scratch[row], u, u, day + 1 - 1e-6, 0.0, result[row])
+    return -1
