@@ -227,7 +227,10 @@ class Controls:
         return {self.names[0]: given}
 
     def vector(self, level: AnyLevel) -> Floats:
-        """Put levels in the order of `names`. One that is left out is 0, and a bare 0 is all."""
+        """Put levels in the order of `names`. One that is left out is 0, and a bare 0 is all.
+
+        The result may be shared, so copy it before you change it.
+        """
         if type(level) is float or type(level) is int:  # on every day of every run
             if not level:
                 return self._zeros
