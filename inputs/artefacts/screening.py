@@ -27,6 +27,8 @@ _CATCH_UP_COUNTS = 3
 """The most counts over which the missing reports may come in."""
 _OUTLIER, _FAR_OFF = 4.5, 1.8
 """A bad count is this many standard deviations from the trend, and also this factor."""
+_BEYOND_CHANCE = 2.0
+"""Poisson standard deviations of the step from one count to the next."""
 _LONGEST_BACKLOG, _LONGEST_FALL = 4, 6
 """Counts. A rise or a fall that lasts longer is real."""
 _AROUND_A_BACKLOG = 14
@@ -163,7 +165,9 @@ class Screened:
                 if last - first >= longest or not _stands_out(daily[first], around, sign):
                     continue
                 ends = (around[0], daily[first]), (around[1][::-1], daily[last])
-                if self._stock and not all(_abrupt(*end, sign) for end in ends):
+                abrupt = [_abrupt(*end, sign) for end in ends]
+                # The noise of new cases can hide one end of a fault, but seldom both.
+                if not (all(abrupt) if self._stock else any(abrupt)):
                     continue
                 if self._stock:
                     blip = Artefact("blip", first, last, daily[last], expected[last])
@@ -329,9 +333,14 @@ def _stands_out(count: float, sides: tuple[Floats, Floats], direction: int) -> b
 
 
 def _abrupt(before: Floats, count: float, direction: int) -> bool:
-    """Say whether a count leaves the line of any before it, as the top of a wave does not."""
-    steps = direction * np.diff(np.log(np.append(before[~np.isnan(before)], count) + 0.5))
-    return not len(steps) or steps[-1] - steps[-3:-1].max(initial=0.0) > math.log(_FAR_OFF) / 2
+    """Say whether a count leaves the line of any before it, as the top of a wave does not.
+
+    Small counts must leave it by more than chance, or the tail of a wave would seem to.
+    """
+    counts = np.append(before[~np.isnan(before)], count) + 0.5
+    steps = direction * np.diff(np.log(counts))
+    least = max(math.log(_FAR_OFF) / 2, _BEYOND_CHANCE * math.sqrt((1 / counts[-2:]).sum()))
+    return not len(steps) or steps[-1] - steps[-3:-1].max(initial=0.0) > least
 
 
 def _same_weekdays(one: tuple[int, int], other: tuple[int, int], size: int) -> bool:

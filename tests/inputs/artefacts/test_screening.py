@@ -169,3 +169,19 @@ def test_the_top_of_a_fast_wave_is_no_blip():
         counts = rng.poisson(wave * rng.lognormal(0, 0.05, len(days))).astype(float)
         alarms.append(bool(screened(counts[: rng.integers(12, 23)], stock=True).artefacts))
     assert sum(alarms) <= 3
+
+
+def test_the_top_of_a_fast_wave_of_cases_is_no_backlog():
+    rng, backlogs = np.random.default_rng(15), 0
+    for _ in range(100):
+        rise, fall, days = rng.uniform(0.5, 1.2), rng.uniform(0.4, 0.9), np.arange(-8.0, 14)
+        wave = rng.uniform(300, 3000) / (np.exp(-rise * days) + np.exp(fall * days))
+        counts = rng.poisson(wave * rng.lognormal(0, 0.1, len(days))).astype(float)
+        backlogs += any(each.kind == "backlog" for each in screened(counts).artefacts)
+    assert backlogs <= 3
+
+
+def test_the_tail_of_a_wave_is_no_fall():
+    """Boys in bed with influenza in a boarding school (BMJ, 4 March 1978)."""
+    in_bed = np.array([3.0, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4])
+    assert not screened(in_bed, stock=True).artefacts

@@ -38,7 +38,7 @@ def cases():
 def test_the_boarding_school():
     options = {"column": "in_bed", "kind": "prevalence", "population": 763}
     squares = fit(DATA / "boarding_school_1978.csv", method="least-squares", **options)
-    assert (squares["beta"], squares["gamma"]) == pytest.approx((1.669, 0.443), rel=0.01)
+    assert (squares["beta"], squares["gamma"]) == pytest.approx((1.669, 0.443), abs=5e-4)
     assert 3 < fit(DATA / "boarding_school_1978.csv", **options)["r0"] < 4
 
 
